@@ -1,0 +1,53 @@
+"""Synthetic aperture radar processing: echoes in, focused images out, through a lazy dask graph."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from sarflow._core.errors import SarflowError, SarflowWarning
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without xarray, dask or numba.
+_HOMES = {
+    "Grid": "grid",
+    "focus": "focus",
+    "from_phase_history": "importers",
+    "from_sweeps": "importers",
+    "open": "files",
+    "operator": "focus",
+    "save": "files",
+}
+_MODULES = ("metrics", "plot", "plugin")
+
+__all__ = [
+    "Grid",
+    "SarflowError",
+    "SarflowWarning",
+    "focus",
+    "from_phase_history",
+    "from_sweeps",
+    "metrics",
+    "open",
+    "operator",
+    "plot",
+    "plugin",
+    "save",
+]
+
+if _TYPE_CHECKING:
+    from sarflow import metrics, plot, plugin
+    from sarflow._core.files import open, save
+    from sarflow._core.focus import focus, operator
+    from sarflow._core.grid import Grid
+    from sarflow._core.importers import from_phase_history, from_sweeps
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"sarflow.{name}")
+        if name in _HOMES:
+            return getattr(_import_module(f"sarflow._core.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'sarflow' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

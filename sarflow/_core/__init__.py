@@ -1,0 +1,1 @@
+"""The implementation of the framework. Nothing here is public: see `sarflow` and `sarflow.plugin`."""

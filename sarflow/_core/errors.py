@@ -1,0 +1,22 @@
+"""The error and the warning that sarflow raises, and help in wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SarflowError(Exception):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class SarflowWarning(UserWarning):
+    """The work went ahead, but the result may not be what was wanted."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """A sentence that refuses `name` and offers the nearest and all of the `known` names."""
+    choices = sorted(known)
+    if not choices:
+        return f"Unknown {what} {name!r}: there are none to choose from."
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {what} {name!r}.{guess} Choose from: {', '.join(choices)}."

@@ -1,0 +1,132 @@
+"""The seven kinds of plugin. A plugin subclasses one of them and a hook registers an instance."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Generic
+
+from sarflow._core.errors import SarflowError
+from sarflow._core.options import Model, Options, parse_options
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from fsspec import AbstractFileSystem
+
+    from sarflow._core.grid import Grid
+    from sarflow._core.operators import Operator
+    from sarflow._core.phase_history import Conversion
+    from sarflow._core.windows import Window
+
+
+class Plugin(ABC, Generic[Model]):
+    """What every plugin states about itself."""
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    """One line on what it does."""
+    accepts: ClassVar[str]
+    """One line on the data that it works on."""
+    options: ClassVar[type[Options]] = Options
+
+    def parse(self, values: Mapping[str, Any]) -> Model:
+        """The options model for a user's keywords. Unknown or invalid ones raise a `SarflowError`."""
+        return parse_options(self.options, values, f"{self.kind} {self.name!r}")  # type: ignore[return-value]
+
+
+class Geometry(Plugin[Model]):
+    """Says where the antennas are and where they point."""
+
+    kind = "geometry"
+
+
+class Sensor(Plugin[Model]):
+    """Knows a waveform. Its options are the waveform description that raw echoes carry."""
+
+    kind = "sensor"
+
+    @abstractmethod
+    def conversion(self, echoes: xr.Dataset, waveform: Model) -> Conversion:
+        """The linear map from one channel of raw `echoes` to phase history. It must not read the signal."""
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """The settings that all focusers share."""
+
+    grid: Grid | None
+    """Always set for a focuser with `uses_grid`, never for another."""
+    window: Window | None
+
+
+class Focuser(Plugin[Model]):
+    """Supplies the operator from echoes to an image."""
+
+    kind = "focuser"
+    uses_grid: ClassVar[bool] = True
+    """If true it is handed phase history and a grid; if false, the echoes as they are."""
+
+    def refusal(self, echoes: xr.Dataset) -> str | None:
+        """Why it cannot focus these echoes, as a clause such as "the track is curved", or None if it can."""
+        return None
+
+    def cost(self, echoes: xr.Dataset, imaging: Imaging) -> float | None:
+        """Rough work, in pixel-pulses of direct backprojection. None means: run only when named."""
+        return None
+
+    @abstractmethod
+    def operator(self, echoes: xr.Dataset, imaging: Imaging, options: Model) -> Operator:
+        """The operator for one channel of `echoes`. It must not read the signal."""
+
+
+class Autofocuser(Plugin[Model]):
+    """Estimates a phase error."""
+
+    kind = "autofocuser"
+
+
+class Recoverer(Plugin[Model]):
+    """Forms an image from compressed echoes."""
+
+    kind = "recoverer"
+
+
+class Regularizer(Plugin[Model]):
+    """Makes an image's point spread function uniform."""
+
+    kind = "regularizer"
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a user asked to open: one file or folder, or the sorted matches of a pattern."""
+
+    name: str
+    """As the user wrote it, for messages."""
+    filesystem: AbstractFileSystem
+    paths: Sequence[str]
+
+
+class Format(Plugin[Model]):
+    """Reads or writes files. A reader overrides `detect` and `read`, a writer `suffixes` and `write`."""
+
+    kind = "format"
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """The lower-case file endings that it writes, such as ".png"."""
+
+    def detect(self, source: Source) -> bool:
+        """Whether the content is of this format, damaged or not."""
+        return False
+
+    def read(self, source: Source, options: Model) -> xr.Dataset:
+        """A lazy dataset: the signal or image is read only when it is computed."""
+        raise SarflowError(f"The {self.name} format cannot be read.")
+
+    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Model) -> None:
+        """Compute `dataset` and write it to `path`."""
+        raise SarflowError(f"The {self.name} format cannot be written.")
+
+
+KINDS = (Geometry, Sensor, Focuser, Autofocuser, Recoverer, Regularizer, Format)

@@ -1,0 +1,42 @@
+"""The interface for plugin authors. The built-in plugins use nothing else of the framework."""
+
+from sarflow._core.beam import Beam
+from sarflow._core.kinds import (
+    Autofocuser,
+    Focuser,
+    Format,
+    Geometry,
+    Imaging,
+    Recoverer,
+    Regularizer,
+    Sensor,
+    Source,
+)
+from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
+from sarflow._core.operators import Operator
+from sarflow._core.options import Options
+from sarflow._core.phase_history import Band, Conversion
+from sarflow._core.registry import hookimpl
+from sarflow._core.windows import Window
+
+__all__ = [
+    "SPEED_OF_LIGHT",
+    "Autofocuser",
+    "Band",
+    "Beam",
+    "Complex",
+    "Conversion",
+    "Focuser",
+    "Format",
+    "Geometry",
+    "Imaging",
+    "Operator",
+    "Options",
+    "Real",
+    "Recoverer",
+    "Regularizer",
+    "Sensor",
+    "Source",
+    "Window",
+    "hookimpl",
+]
