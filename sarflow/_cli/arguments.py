@@ -1,0 +1,60 @@
+"""The arguments that several commands share."""
+
+from __future__ import annotations
+
+import inspect
+import json
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import sarflow as sf
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
+InputFormat = Annotated[
+    str | None, typer.Option("--format", metavar="NAME", help="The input's format, if it is not detected.")
+]
+ReadOptions = Annotated[
+    list[str] | None,
+    typer.Option("--read-option", "-r", metavar="KEY=VALUE", help="An option of that format. Repeatable."),
+]
+
+
+def keywords(pairs: Sequence[str] | None, verb: Callable[..., Any]) -> dict[str, Any]:
+    """KEY=VALUE `pairs` as the plugin options of `verb`. The plugin's model validates them."""
+    parameters = inspect.signature(verb).parameters
+    reserved = {name for name, parameter in parameters.items() if parameter.kind != parameter.VAR_KEYWORD}
+    options: dict[str, Any] = {}
+    for pair in pairs or ():
+        key, equals, text = pair.partition("=")
+        key = key.strip().replace("-", "_")
+        if not key or not equals:
+            raise sf.SarflowError(f"Write a plugin option as KEY=VALUE, not {pair!r}.")
+        if key in reserved:
+            raise sf.SarflowError(
+                f"{key!r} is not a plugin option. See --help for the command's own options."
+            )
+        if key in options:
+            raise sf.SarflowError(f"The option {key!r} is given twice. Keep one.")
+        options[key] = _value(text.strip())
+    return options
+
+
+def _value(text: str) -> Any:
+    if text.lower() == "none":
+        return None
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def open_input(
+    paths: Sequence[str], input_format: str | None, read_options: Sequence[str] | None
+) -> xr.Dataset:
+    """One dataset from a file, folder, pattern or URL, or from the files that a shell expanded."""
+    return sf.open(paths, input_format, **keywords(read_options, sf.open))

@@ -1,0 +1,121 @@
+"""A dataset in words."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import sarflow as sf
+from sarflow._core.echoes import channels, prepare
+from sarflow._core.model import require_kind
+from sarflow._core.phase_history import Band
+from sarflow._core.sensing import as_phase_history
+
+Row = tuple[str, str]
+_KINDS = {"echoes": "raw echoes", "phase_history": "phase history", "image": "image"}
+_PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
+
+
+def describe(dataset: xr.Dataset) -> list[Row]:
+    """Labels and their texts. An image is read to measure it; a signal is not."""
+    kind = require_kind(dataset, "info")
+    rows = [("Kind", _KINDS[kind]), ("Shape", shape_of(dataset)), *_band(dataset), *_track(dataset)]
+    if kind == "image":
+        rows += _labelled("Grid", [_axis(dataset[name]) for name in dataset["image"].dims[-2:]])
+        rows += _quality(dataset["image"])
+    return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history", [])])
+
+
+def shape_of(dataset: xr.Dataset) -> str:
+    """The sizes of the image or the signal, such as "469 x 424 (pulse, sample)"."""
+    samples = dataset["image" if "image" in dataset else "signal"]
+    return f"{' x '.join(map(str, samples.shape))} ({', '.join(map(str, samples.dims))})"
+
+
+def _labelled(label: str, texts: list[str]) -> list[Row]:
+    return [("" if index else label, text) for index, text in enumerate(texts)]
+
+
+def _hertz(value: float) -> str:
+    scale, prefix = next((pair for pair in _PREFIXES if abs(value) >= pair[0]), (1.0, ""))
+    return f"{value / scale:.5g} {prefix}Hz"
+
+
+def _number(value: Any) -> str:
+    """To a micrometre, without the rounding error of an axis or the sign of a zero."""
+    return f"{round(float(value), 6) + 0.0:.7g}"
+
+
+def _band(dataset: xr.Dataset) -> Iterator[Row]:
+    if "signal" in dataset:
+        bands = [Band.of(as_phase_history(channel)[0]) for channel in channels(prepare(dataset, "info"))]
+        spans = [(band.center_frequency, band.bandwidth) for band in bands]
+    else:
+        spans = [(dataset.attrs.get("center_frequency", 0), dataset.attrs.get("bandwidth", 0))]
+    texts = (
+        f"{_hertz(width)} wide, centred on {_hertz(centre)}" for centre, width in spans if centre and width
+    )
+    yield from _labelled("Band", list(dict.fromkeys(texts)))
+
+
+def _track(dataset: xr.Dataset) -> Iterator[Row]:
+    if "tx_position" not in dataset or "rx_position" not in dataset:
+        return
+    tx, rx = dataset["tx_position"], dataset["rx_position"]
+    monostatic = bool((tx == rx).all())
+    for label, antenna in (
+        {"Track": tx}.items() if monostatic else {"Transmitter": tx, "Receiver": rx}.items()
+    ):
+        paths = antenna.transpose(..., "pulse", "xyz").values.reshape(-1, antenna.sizes["pulse"], 3)
+        texts = [_path(path) for path in paths]
+        yield from _labelled(label, [f"monostatic, {text}" for text in texts] if monostatic else texts)
+
+
+def _path(positions: Any) -> str:
+    length = np.linalg.norm(np.diff(positions, axis=0), axis=1).sum()
+    first, last = (", ".join(_number(round(value, 3)) for value in positions[end]) for end in (0, -1))
+    return f"{length:.5g} m long, from ({first}) to ({last}) m"
+
+
+def _unit(axis: xr.DataArray) -> str:
+    """With its leading space. An axis without coordinates counts pixels."""
+    if axis.name not in axis.coords:
+        return ""
+    return " deg" if axis.name == "bearing" else f" {axis.attrs.get('units', 'm')}"
+
+
+def _axis(axis: xr.DataArray) -> str:
+    first, last = axis.values[[0, -1]]
+    if axis.size == 1:
+        return f"{axis.name} at {_number(first)}{_unit(axis)}"
+    step = (last - first) / (axis.size - 1)
+    return f"{axis.name} from {_number(first)} to {_number(last)}{_unit(axis)} in steps of {step:.4g}"
+
+
+def _quality(image: xr.DataArray) -> Iterator[Row]:
+    if "channel" not in image.dims:
+        parts = {"": image}
+    else:
+        parts = {f" (channel {name})": image.isel(channel=i) for i, name in enumerate(image.channel.values)}
+    yield from _labelled("Entropy", [f"{sf.metrics.entropy(c):.4f}{note}" for note, c in parts.items()])
+    yield from _labelled("Brightest", [f"{_brightest(c)}{note}" for note, c in parts.items()])
+
+
+def _brightest(image: xr.DataArray) -> str:
+    row, column = np.unravel_index(int(abs(image.data).argmax()), image.shape)
+    peak = abs(complex(image[row, column].values))
+    if peak == 0:
+        return "none: every pixel is zero"
+    axes = [(image[image.dims[1]], column), (image[image.dims[0]], row)]
+    place = ", ".join(f"{axis.name} = {_number(axis.values[index])}{_unit(axis)}" for axis, index in axes)
+    return f"{place}, magnitude {peak:.4g}"
+
+
+def _step(step: Mapping[str, Any]) -> str:
+    options = (
+        f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in step.get("options", {}).items()
+    )
+    action = " with ".join(filter(None, (step.get("step"), step.get("plugin"))))
+    return f"{action} ({step.get('package')} {step.get('version')}) {' '.join(options)}"

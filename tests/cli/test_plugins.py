@@ -1,0 +1,80 @@
+import re
+from importlib import metadata
+from typing import Literal
+
+import pydantic
+import pytest
+
+from sarflow._core import registry
+from sarflow.plugin import Autofocuser, Options, hookimpl
+
+
+class DriftOptions(Options):
+    looks: int = pydantic.Field(2, ge=2)
+    """How many [bold] looks."""
+    fit: Literal["line", "curve"] = "line"
+    region: tuple[float, float] | None = None
+    speed: float
+
+
+class Drift(Autofocuser):
+    name, summary, accepts, options = "drift", "Correlates [/looks].", "Any image.", DriftOptions
+
+
+@pytest.fixture
+def install(monkeypatch):
+    """Replaces the installed plugins by one package for each name. The package `broken` fails to import."""
+
+    class Module:
+        @hookimpl
+        def sarflow_plugins(self):
+            return [Drift()]
+
+    class Point(metadata.EntryPoint):
+        def load(self):
+            return super().load() if self.name == "broken" else Module()
+
+    def install(*names):
+        points = [Point(name, "no_such_module", "sarflow") for name in names]
+        monkeypatch.setattr(registry, "registry", lambda: registry.Registry(points))
+
+    return install
+
+
+def cells(text):
+    return [re.split(r" {2,}", line) for line in text.splitlines()]
+
+
+def test_the_built_in_plugins_load_and_describe_themselves(run):
+    result = run("plugins")
+    assert (result.status, result.err) == (0, "")
+    rows = cells(result.out)[1:]
+    assert ["focuser", "backprojection", "sarflow"] in [row[:3] for row in rows]
+    for _, name, _, summary in rows:
+        assert summary in run("plugins", name).out
+
+
+def test_options_come_from_the_model(run, install):
+    install("lab")
+    assert cells(run("plugins", "drift").out)[-4:] == [
+        ["looks", "integer >= 2", "2", "How many [bold] looks."],
+        ["fit", "line | curve", "line"],
+        ["region", "[number, number] | none", "none"],
+        ["speed", "number", "required"],
+    ]
+
+
+def test_a_broken_plugin_is_reported_and_the_rest_listed(run, install):
+    install("broken", "lab")
+    result = run("plugins")
+    assert re.fullmatch(r"Warning: .*broken.*No module named 'no_such_module'\n", result.err)
+    assert cells(result.out)[1:] == [["autofocuser", "drift", "lab", "Correlates [/looks]."]]
+
+
+def test_a_clash_names_both_packages(run, install):
+    install("lab", "rival")
+    assert "'drift' is provided by lab and rival" in run("plugins").err
+
+
+def test_a_misspelt_name_gets_a_suggestion(refused):
+    assert "Did you mean 'backprojection'?" in refused("plugins", "backprojektion")
