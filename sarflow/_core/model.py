@@ -22,9 +22,7 @@ _KIND_NAMES = {"echoes": "raw echoes", "phase_history": "phase history", "image"
 def stamp(dataset: xr.Dataset, kind: str, step: Mapping[str, Any], source: xr.Dataset | None = None) -> xr.Dataset:
     """`dataset` marked as of `kind`, with `step` added to the history of `source`, by default its own."""
     earlier = (dataset if source is None else source).attrs.get("history", [])
-    return dataset.assign_attrs(
-        sarflow_format=FORMAT_VERSION, sarflow_kind=kind, history=[*earlier, dict(step)]
-    )
+    return dataset.assign_attrs(sarflow_format=FORMAT_VERSION, sarflow_kind=kind, history=[*earlier, dict(step)])
 
 
 def own_step(verb: str, **options: Any) -> dict[str, Any]:

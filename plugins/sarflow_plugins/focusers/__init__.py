@@ -1,1 +1,11 @@
 """Built-in focusers."""
+
+from typing import Any
+
+from sarflow.plugin import Focuser, hookimpl
+from sarflow_plugins.focusers.backprojection import BackprojectionFocuser
+
+
+@hookimpl
+def sarflow_plugins() -> list[Focuser[Any]]:
+    return [BackprojectionFocuser()]

@@ -1,1 +1,12 @@
 """Built-in sensors."""
+
+from typing import Any
+
+from sarflow.plugin import Sensor, hookimpl
+from sarflow_plugins.sensors.fmcw import Fmcw
+from sarflow_plugins.sensors.stepped import SteppedFrequency
+
+
+@hookimpl
+def sarflow_plugins() -> list[Sensor[Any]]:
+    return [Fmcw(), SteppedFrequency()]

@@ -1,0 +1,30 @@
+"""Direct backprojection: the matched filter for any track, at any set of points."""
+
+import xarray as xr
+from pydantic import PositiveInt
+
+from sarflow.plugin import Focuser, Imaging, Operator, Options
+
+
+class Tiling(Options):
+    tile: PositiveInt | None = None
+    """Pixels along the side of an image chunk. By default 512 to 2048, following the image's size."""
+    pulse_block: PositiveInt | None = None
+    """The most pulses that one task takes. By default their range profiles fill up to 32 MB."""
+
+
+class BackprojectionFocuser(Focuser[Tiling]):
+    name = "backprojection"
+    summary = "The matched filter in the time domain, to better than -60 dB"
+    accepts = "any echoes: any track, monostatic or bistatic, over a plane or a DEM"
+    options = Tiling
+
+    def cost(self, echoes: xr.Dataset, imaging: Imaging) -> float:
+        assert imaging.grid is not None
+        rows, columns = imaging.grid.shape
+        return float(rows * columns * echoes.sizes["pulse"])
+
+    def operator(self, echoes: xr.Dataset, imaging: Imaging, options: Tiling) -> Operator:
+        from sarflow_plugins.focusers.backprojection.operator import Backprojection
+
+        return Backprojection(echoes, imaging, options.tile, options.pulse_block)

@@ -1,0 +1,108 @@
+"""Range profiles as piecewise cubics, and the adjoint of making them.
+
+Between bins n and n + 1 a profile is `Σ_j c[j, n] w^j`, with w from 0 to 1. The coefficients are short
+filters of the bins around n (a Farrow structure), fitted by least squares to the twice oversampled band.
+They are made for one region of the image at a time, so they stay in the cache.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sarflow_plugins import simd
+from sarflow_plugins.compiler import inlined
+from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING
+from sarflow_plugins.simd import LANES
+
+TAPS = 10
+_BEFORE = TAPS // 2 - 1
+STRIDE = 8192 + 80
+"""Floats from one coefficient's row to the next. Being constant, it costs the kernel no registers."""
+
+
+def _design() -> Any:
+    w = (np.arange(32) + 0.5) / 32
+    turns = ((np.arange(64) + 0.5) / 64 - 0.5) / OVERSAMPLING
+    per_frequency = np.linalg.lstsq(np.vander(w, 4, increasing=True), np.exp(2j * np.pi * np.outer(w, turns)))[0]
+    taps = np.exp(2j * np.pi * np.outer(turns, np.arange(TAPS) - _BEFORE))
+    return np.ascontiguousarray(np.linalg.lstsq(taps, per_frequency.T)[0].real, np.float32)
+
+
+FILTERS = _design()
+"""`(tap, power)`."""
+
+
+@inlined
+def _run(pulse: Any, period: int, columns: int, bin: int, most: int) -> tuple[int, int]:
+    """The column that holds `bin`, or −1 if none does, and for how many bins onwards that carries on."""
+    if bin < pulse.lowest_bin:
+        return -1, min(most, pulse.lowest_bin - bin)
+    if bin > pulse.highest_bin:
+        return -1, most
+    column = (bin - pulse.first_bin) % period
+    if column >= columns:
+        return -1, min(most, period - column)
+    return column, min(most, columns - column, pulse.highest_bin - bin + 1)
+
+
+@inlined
+def tabulate(profile: Any, pulse: Any, period: int, first: int, width: int, line: Any, table: Any) -> None:
+    """Fill `table[(4*part + power)*STRIDE + n]` for `width` bins from `first`; part 0 is real and 1 imaginary."""
+    length = width + TAPS
+    done = 0
+    while done < length:
+        column, count = _run(pulse, period, len(profile), first - _BEFORE + done, length - done)
+        real, imag = line[done : done + count], line[length + done : length + done + count]
+        if column < 0:
+            for n in range(count):
+                real[n] = imag[n] = 0
+        else:
+            source = profile[column : column + count]
+            for n in range(count):
+                real[n], imag[n] = source[n].real, source[n].imag
+        done += count
+    for part in range(2):
+        for n in range(0, width, LANES):
+            c0 = c1 = c2 = c3 = simd.broadcast(0.0)
+            for tap in range(TAPS):
+                bins = simd.load(line, part * length + n + tap)
+                c0, c1 = c0 + bins * FILTERS[tap, 0], c1 + bins * FILTERS[tap, 1]
+                c2, c3 = c2 + bins * FILTERS[tap, 2], c3 + bins * FILTERS[tap, 3]
+            at = 4 * part * STRIDE + n
+            simd.store(table, at, c0)
+            simd.store(table, at + STRIDE, c1)
+            simd.store(table, at + 2 * STRIDE, c2)
+            simd.store(table, at + 3 * STRIDE, c3)
+
+
+@inlined
+def tabulate_adjoint(profile: Any, pulse: Any, period: int, first: int, width: int, line: Any, table: Any) -> None:
+    """Add to `profile` the adjoint of `tabulate`, from a table laid out as `table[8*n + 4*part + power]`."""
+    length = width + TAPS
+    rows = line[2 * length + LANES :]
+    for part in range(2):
+        # Each power's coefficients in a row of their own, between zeros for the filter to run into.
+        stride = length + TAPS + LANES
+        for n in range(4 * stride):
+            rows[n] = 0
+        for n in range(width):
+            for power in range(4):
+                rows[power * stride + TAPS + n] = table[8 * n + 4 * part + power]
+        for n in range(0, length, LANES):
+            bins = simd.broadcast(0.0)
+            for power in range(4):
+                for tap in range(TAPS):
+                    bins = bins + simd.load(rows, power * stride + TAPS + n - tap) * FILTERS[tap, power]
+            simd.store(line, part * length + n, bins)
+    done = 0
+    while done < length:
+        column, count = _run(pulse, period, len(profile), first - _BEFORE + done, length - done)
+        if column >= 0:
+            for n in range(count):
+                profile[column + n] += complex(line[done + n], line[length + done + n])
+        done += count
+
+
+def line_length(width: int) -> int:
+    """The scratch floats that `tabulate` and its adjoint need."""
+    return 6 * (width + 2 * TAPS + LANES)

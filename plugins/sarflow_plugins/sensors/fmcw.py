@@ -1,0 +1,91 @@
+"""Frequency-modulated continuous wave radar.
+
+With K the chirp rate and τ = 2(R + range_bias)/c, a scatterer's beat at time t into the sweep is
+
+    exp(−2jπ (start_frequency + K t) τ) · exp(+jπ K τ²).
+
+That is phase history at f = start_frequency + K t, times the residual video phase. The beat frequency is
+ν = −K τ, so the filter exp(−jπ ν²/K) removes that phase at all ranges at once.
+"""
+
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveFloat, model_validator
+
+from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Sensor
+
+
+class Sweep(Options):
+    start_frequency: PositiveFloat
+    """The frequency being sent at the first sample, in hertz."""
+    chirp_rate: float
+    """In hertz a second; negative for a down sweep."""
+    sample_rate: PositiveFloat
+    """In hertz."""
+    samples: int = Field(ge=2)
+    """Samples in a sweep."""
+    real: bool = False
+    """Whether the beat is real rather than I and Q."""
+    range_bias: float = 0.0
+    """The apparent range less the true one, in metres."""
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        swept = self.chirp_rate * self.samples / self.sample_rate
+        if swept == 0:
+            raise ValueError("chirp_rate cannot be zero")
+        if not -1 < swept / self.start_frequency < 100:
+            raise ValueError(
+                f"chirp_rate, sample_rate and {self.samples} samples make a sweep of {swept:.4g} Hz, which cannot "
+                f"begin at a start_frequency of {self.start_frequency:.4g} Hz. Give all three in SI units"
+            )
+        return self
+
+
+class Deskew(Conversion):
+    """Removes the residual video phase, and the mirror image of a real beat."""
+
+    def __init__(self, sweep: Sweep, first_time: float, sample_rate: float, samples: int) -> None:
+        longest_delay = sample_rate / abs(sweep.chirp_rate) / (2 if sweep.real else 1)
+        # The filter moves each echo earlier by its delay. Leading zeros give it room instead of wrapping it.
+        self.lead = min(round(longest_delay * sample_rate), samples)
+        length = samples + self.lead
+        times = first_time + (np.arange(length) - self.lead) / sample_rate
+        turns = (-np.sign(sweep.chirp_rate) * np.fft.fftfreq(length)) % 1
+        delay = turns * sample_rate / abs(sweep.chirp_rate)
+        gain = np.where(turns < 0.5, 2.0, 0.0) - (turns == 0) if sweep.real else 1.0
+        self.filter = (gain * length / samples * np.exp(-1j * np.pi * sweep.chirp_rate * delay**2)).astype(np.complex64)
+        self.frequency = sweep.start_frequency + sweep.chirp_rate * times
+        self.reference_range = -sweep.range_bias
+        self.range_window = (0.0, SPEED_OF_LIGHT * longest_delay / 2)
+        self.chirp_rate = sweep.chirp_rate
+        self.position_frequency = sweep.start_frequency + sweep.chirp_rate * (sweep.samples - 1) / (
+            2 * sweep.sample_rate
+        )
+
+    def forward(self, raw: Complex) -> Complex:
+        return _filtered(np.pad(raw, ((0, 0), (self.lead, 0))), self.filter)
+
+    def adjoint(self, history: Complex) -> Complex:
+        return _filtered(history, self.filter.conj())[:, self.lead :]
+
+
+def _filtered(block: Complex, response: Complex) -> Complex:
+    from scipy import fft
+
+    spectrum = fft.fft(block)
+    spectrum *= response
+    return fft.ifft(spectrum, overwrite_x=True)
+
+
+class Fmcw(Sensor[Sweep]):
+    name = "fmcw"
+    summary = "Linear sweeps, mixed down to a beat signal"
+    accepts = "real or complex beats of up or down sweeps"
+    options = Sweep
+
+    def conversion(self, echoes: xr.Dataset, waveform: Sweep) -> Conversion:
+        time = echoes["fast_time"].values
+        return Deskew(waveform, time[0], (len(time) - 1) / (time[-1] - time[0]), len(time))

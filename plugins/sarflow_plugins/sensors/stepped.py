@@ -1,0 +1,41 @@
+"""Stepped-frequency radar, such as a network analyser on a rail: each sample is one tone's response."""
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveFloat
+
+from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Sensor
+
+
+class Steps(Options):
+    start_frequency: PositiveFloat
+    """The first tone, in hertz."""
+    frequency_step: PositiveFloat
+    """In hertz."""
+    samples: int = Field(ge=2)
+    """Tones in a burst."""
+
+
+class Tones(Conversion):
+    """The samples are phase history already, so this only labels them."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.frequency = steps.start_frequency + steps.frequency_step * np.arange(steps.samples)
+        self.reference_range = 0.0
+        self.range_window = (0.0, SPEED_OF_LIGHT / (2 * steps.frequency_step))
+
+    def forward(self, raw: Complex) -> Complex:
+        return raw
+
+    def adjoint(self, history: Complex) -> Complex:
+        return history
+
+
+class SteppedFrequency(Sensor[Steps]):
+    name = "stepped-frequency"
+    summary = "Bursts of evenly spaced tones"
+    accepts = "one complex sample for each tone"
+    options = Steps
+
+    def conversion(self, echoes: xr.Dataset, waveform: Steps) -> Conversion:
+        return Tones(waveform)

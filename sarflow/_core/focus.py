@@ -1,0 +1,158 @@
+"""The verb that forms images, and the operator behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sarflow._core.coverage import default_grid, warn_outside
+from sarflow._core.echoes import VECTORS, channels, join_channels, prepare
+from sarflow._core.errors import SarflowError
+from sarflow._core.grid import Grid
+from sarflow._core.kinds import Focuser, Imaging
+from sarflow._core.model import stamp
+from sarflow._core.operators import Operator
+from sarflow._core.options import Options
+from sarflow._core.phase_history import Band, Converted
+from sarflow._core.registry import Entry, registry
+from sarflow._core.sensing import as_phase_history
+from sarflow._core.windows import Window
+
+
+def focus(
+    echoes: xr.Dataset,
+    method: str | None = None,
+    grid: Grid | None = None,
+    window: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The lazy image of `echoes`, one for each channel.
+
+    Args:
+        echoes: raw echoes or phase history.
+        method: a focuser's name. By default the fastest one that suits the data and the grid.
+        grid: where to form the image. By default all that the collection sees, finer than its resolution.
+        window: None for the plain matched filter, or "hann", "hamming", "blackman", "taylor" or "kaiser".
+            The last two take a parameter, as in "taylor:30" (dB) or "kaiser:4" (beta).
+        **options: the focuser's own; `sarflow plugins NAME` lists them.
+    """
+    echoes = prepare(echoes, "focus")
+    plan = Plan.make(echoes, method, grid, window, options)
+    images = []
+    for channel in channels(echoes):
+        mapping = plan.operator(channel)
+        images.append(plan.dataset(channel, mapping, mapping.forward(channel["signal"].data)))
+    return stamp(join_channels(images, echoes), "image", plan.step(), echoes)
+
+
+def operator(
+    echoes: xr.Dataset,
+    method: str | None = None,
+    grid: Grid | None = None,
+    window: Any = None,
+    **options: Any,
+) -> Operator:
+    """The linear map that `focus` applies to one channel's signal, with its adjoint. The arguments are the same."""
+    echoes = prepare(echoes, "operator")
+    if "channel" in echoes.dims:
+        raise SarflowError("An operator maps one channel. Select it first, as in echoes.isel(channel=0).")
+    return Plan.make(echoes, method, grid, window, options).operator(echoes)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A focuser with its settings, chosen once for all the channels of some prepared echoes."""
+
+    entry: Entry[Focuser[Any]]
+    imaging: Imaging
+    options: Options
+
+    @classmethod
+    def make(
+        cls,
+        echoes: xr.Dataset,
+        method: str | None,
+        grid: Grid | None,
+        window: Any,
+        options: Mapping[str, Any],
+    ) -> Plan:
+        if grid is not None and not isinstance(grid, Grid):
+            raise SarflowError(f"grid must come from sf.Grid.cartesian or sf.Grid.polar, not be {grid!r:.60}.")
+        taper = Window.parse(window)
+        entry = _fastest(echoes, grid, taper) if method is None else _named(echoes, method, grid)
+        parsed = entry.plugin.parse(options)
+        if grid is not None:
+            warn_outside(as_phase_history(channels(echoes)[0])[0], grid)
+        elif entry.plugin.uses_grid:
+            grid = default_grid(echoes)
+        return cls(entry, Imaging(grid, taper), parsed)
+
+    def operator(self, channel: xr.Dataset) -> Operator:
+        focuser = self.entry.plugin
+        data, conversion = as_phase_history(channel) if focuser.uses_grid else (channel, None)
+        mapping = focuser.operator(data, self.imaging, self.options)
+        return mapping if conversion is None else Converted(mapping, conversion, channel.sizes["sample"])
+
+    def dataset(self, channel: xr.Dataset, mapping: Operator, pixels: da.Array) -> xr.Dataset:
+        """`pixels` with their coordinates, and the geometry that later steps need."""
+        dims = tuple(mapping.coords)
+        band = Band.of(as_phase_history(channel)[0])
+        image = xr.Dataset(
+            {"image": (dims, pixels)} | {name: channel[name].variable for name in VECTORS if name in channel},
+            coords={
+                dim: (dim, axis, {"units": "degrees" if dim == "bearing" else "m"})
+                for dim, axis in mapping.coords.items()
+            },
+            attrs={key: value for key, value in channel.attrs.items() if key not in ("waveform", "recording")},
+        )
+        image.attrs.update(center_frequency=band.center_frequency, bandwidth=band.bandwidth)
+        if (grid := self.imaging.grid) is not None:
+            if isinstance(grid.height, np.ndarray):
+                image.coords["height"] = dims, grid.height
+            image.attrs["origin"] = [*grid.origin, float(np.mean(grid.height))]
+        return image
+
+    def step(self) -> dict[str, Any]:
+        window = self.imaging.window
+        return self.entry.step("focus", self.options, window=window and str(window))
+
+
+def _refusal(focuser: Focuser[Any], echoes: xr.Dataset, grid: Grid | None) -> str | None:
+    if grid is not None and not focuser.uses_grid:
+        return "it forms its image on the data's own samples and takes no grid"
+    reasons = (focuser.refusal(_input(focuser, channel)) for channel in channels(echoes))
+    return next(filter(None, reasons), None)
+
+
+def _input(focuser: Focuser[Any], channel: xr.Dataset) -> xr.Dataset:
+    return as_phase_history(channel)[0] if focuser.uses_grid else channel
+
+
+def _able(echoes: xr.Dataset, grid: Grid | None) -> list[Entry[Focuser[Any]]]:
+    return [entry for entry in registry().of_kind(Focuser) if _refusal(entry.plugin, echoes, grid) is None]
+
+
+def _named(echoes: xr.Dataset, method: str, grid: Grid | None) -> Entry[Focuser[Any]]:
+    entry = registry().find(Focuser, method)
+    if reason := _refusal(entry.plugin, echoes, grid):
+        others = " or ".join(repr(other.plugin.name) for other in _able(echoes, grid))
+        raise SarflowError(f"{method} cannot focus these echoes: {reason}.{f' Use {others}.' if others else ''}")
+    return entry
+
+
+def _fastest(echoes: xr.Dataset, grid: Grid | None, window: Window | None) -> Entry[Focuser[Any]]:
+    able = _able(echoes, grid)
+    first = channels(echoes)[0]
+    # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
+    for uses_grid in (False, True):
+        candidates = [entry for entry in able if entry.plugin.uses_grid == uses_grid]
+        imaging = Imaging((grid or default_grid(echoes)) if uses_grid and candidates else None, window)
+        costs = {entry.plugin.name: entry.plugin.cost(_input(entry.plugin, first), imaging) for entry in candidates}
+        if offers := {name: cost for name, cost in costs.items() if cost is not None}:
+            return registry().find(Focuser, min(offers, key=offers.__getitem__))
+    return _named(echoes, "backprojection", grid)

@@ -1,0 +1,61 @@
+"""The linear map from echoes to an image, which every focuser supplies."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import dask
+import dask.array as da
+import numpy as np
+
+from sarflow._core.errors import SarflowError
+from sarflow._core.model import Complex, Real
+
+
+class Operator(ABC):
+    """A linear map from one channel's signal to an image, with its exact adjoint.
+
+    A subclass writes `_forward` and `_adjoint` for arrays in memory. If it can spread a large scene over
+    many tasks, it also writes `_forward_graph` and `_adjoint_graph`. It must pickle, and hold no samples.
+    """
+
+    def __init__(self, signal_shape: tuple[int, int], coords: Mapping[str, Real]) -> None:
+        self.signal_shape = signal_shape
+        """`(pulse, sample)`."""
+        self.coords = coords
+        """The image's two axes by name, rows first."""
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        rows, columns = self.coords.values()
+        return len(rows), len(columns)
+
+    def forward(self, signal: Complex | da.Array) -> Complex | da.Array:
+        """The image of `signal(pulse, sample)`: at once for a numpy array, lazily for a dask array."""
+        signal = _conform("signal", signal, self.signal_shape)
+        return self._forward_graph(signal) if isinstance(signal, da.Array) else self._forward(signal)
+
+    def adjoint(self, image: Complex | da.Array) -> Complex | da.Array:
+        """The signal for which `vdot(adjoint(image), signal) == vdot(image, forward(signal))`."""
+        image = _conform("image", image, self.image_shape)
+        return self._adjoint_graph(image) if isinstance(image, da.Array) else self._adjoint(image)
+
+    @abstractmethod
+    def _forward(self, signal: Complex) -> Complex: ...
+
+    @abstractmethod
+    def _adjoint(self, image: Complex) -> Complex: ...
+
+    def _forward_graph(self, signal: da.Array) -> da.Array:
+        return da.from_delayed(dask.delayed(self._forward, pure=True)(signal), self.image_shape, np.complex64)
+
+    def _adjoint_graph(self, image: da.Array) -> da.Array:
+        return da.from_delayed(dask.delayed(self._adjoint, pure=True)(image), self.signal_shape, np.complex64)
+
+
+def _conform(name: str, array: Complex | da.Array, shape: tuple[int, int]) -> Complex | da.Array:
+    array = getattr(array, "data", array) if hasattr(array, "dims") else array
+    if np.shape(array) != shape:
+        raise SarflowError(f"This operator takes a {name} of shape {shape}, not {np.shape(array)}.")
+    return array.astype(np.complex64) if isinstance(array, da.Array) else np.ascontiguousarray(array, np.complex64)

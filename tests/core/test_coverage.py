@@ -1,0 +1,51 @@
+"""With no grid given, a scatterer that the radar sees must be in the image, resolved, and nothing may alias."""
+
+import numpy as np
+import pytest
+
+import sarflow as sf
+from physics import band, brightest, half_path, line, point_history
+from sarflow.plugin import Beam
+
+ARC = np.stack([np.cos(np.linspace(0, 2, 200)), np.sin(np.linspace(0, 2, 200)), np.zeros(200)], axis=1)
+AIRBORNE = line((-60, -7000, 5000), (60, -7000, 5000), 64)
+# target, frequency, track, the point that the reference range follows, pointing
+CASES = {
+    "spotlight": ((9, -7, 0), band(9.6e9, 150e6, 64), AIRBORNE, (0, 0, 0), {}),
+    "spotlight off the origin": ((409, 293, 0), band(9.6e9, 150e6, 64), AIRBORNE, (400, 300, 0), {}),
+    "distant and unreferenced": ((9, -7, 0), band(9.6e9, 150e6, 64), AIRBORNE, None, {}),
+    "rail": ((2, 6, 0), band(10e9, 1e9, 96), line((-0.3, 0, 0), (0.3, 0, 0), 81), None, {}),
+    "arm": ((2, 5, 0), band(24e9, 1e9, 64), 0.2 * ARC, None, {"boresight": ARC, "beamwidth_deg": 50}),
+    "strip": (
+        (3, -30, 0),
+        band(5e9, 200e6, 80),
+        line((-15, 0, 10), (15, 0, 10), 300),
+        None,
+        {"boresight": (0, -0.9, -0.4), "beamwidth_deg": 10},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_default_grid_shows_the_scene(case):
+    target, frequency, track, followed, pointing = CASES[case]
+    reference = 0.0 if followed is None else half_path(np.array(followed), track)
+    signal = point_history(target, frequency, track, reference=reference)
+    echoes = sf.from_phase_history(signal, frequency, track, reference_range=reference, **pointing)
+    gain = Beam.of(echoes).gain(np.array([target])) if pointing else np.ones(1)
+    echoes["signal"] = echoes["signal"] * gain
+    image = sf.focus(echoes).compute()
+    magnitude, grid = abs(image["image"].values), sf.Grid.of(image)
+    assert np.linalg.norm(grid.points().reshape(-1, 3)[magnitude.argmax()] - target) < 1
+    assert magnitude.max() > 0.55 * np.mean(gain**2)
+    assert magnitude.size < 40 * signal.size
+    # Given explicitly, the same grid raises no warning of aliasing.
+    assert sf.focus(echoes, grid=grid)["image"].shape == magnitude.shape
+
+
+def test_a_grid_beyond_the_unambiguous_range_is_warned_of():
+    frequency, reference = band(9.6e9, 150e6, 64), half_path(np.zeros(3), AIRBORNE)
+    echoes = sf.from_phase_history(np.ones((64, 64), complex), frequency, AIRBORNE, reference_range=reference)
+    with pytest.warns(sf.SarflowWarning, match="unambiguous range"):
+        image = sf.focus(echoes, grid=sf.Grid.cartesian((0, 0), (60, 100), 0.25))
+    assert brightest(image)["y"] == pytest.approx(63.96 / (7000 / np.hypot(7000, 5000)), abs=0.4)
