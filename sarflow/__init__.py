@@ -13,9 +13,9 @@ _HOMES = {
     "focus": "focus",
     "from_phase_history": "importers",
     "from_sweeps": "importers",
-    "open": "files",
+    "open": "opening",
     "operator": "focus",
-    "save": "files",
+    "save": "saving",
 }
 _MODULES = ("metrics", "plot", "plugin")
 
@@ -36,10 +36,11 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from sarflow import metrics, plot, plugin
-    from sarflow._core.files import open, save
     from sarflow._core.focus import focus, operator
     from sarflow._core.grid import Grid
     from sarflow._core.importers import from_phase_history, from_sweeps
+    from sarflow._core.opening import open
+    from sarflow._core.saving import save
 else:
 
     def __getattr__(name: str) -> object:

@@ -12,7 +12,7 @@ from sarflow._core.kinds import (
     Sensor,
     Source,
 )
-from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
+from sarflow._core.model import FORMAT_VERSION, SPEED_OF_LIGHT, Complex, Real
 from sarflow._core.operators import Operator
 from sarflow._core.options import Options
 from sarflow._core.phase_history import Band, Conversion
@@ -20,6 +20,7 @@ from sarflow._core.registry import hookimpl
 from sarflow._core.windows import Window
 
 __all__ = [
+    "FORMAT_VERSION",
     "SPEED_OF_LIGHT",
     "Autofocuser",
     "Band",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -108,6 +109,20 @@ class Source:
     filesystem: AbstractFileSystem
     paths: Sequence[str]
 
+    @functools.cached_property
+    def files(self) -> Sequence[str]:
+        """`paths`, with folders replaced by their files, to four levels, less hidden ones and stores."""
+        found = []
+        for path in self.paths:
+            if self.filesystem.isfile(path):
+                found.append(path)
+                continue
+            for folder, subfolders, names in self.filesystem.walk(path, maxdepth=4, on_error="raise"):
+                is_store = "zarr.json" in names
+                subfolders[:] = [] if is_store else [name for name in subfolders if not name.startswith(".")]
+                found += [f"{folder}/{name}" for name in names if not (is_store or name.startswith("."))]
+        return sorted(set(found))
+
 
 class Format(Plugin[Model]):
     """Reads or writes files. A reader overrides `detect` and `read`, a writer `suffixes` and `write`."""
@@ -115,9 +130,17 @@ class Format(Plugin[Model]):
     kind = "format"
     suffixes: ClassVar[tuple[str, ...]] = ()
     """The lower-case file endings that it writes, such as ".png"."""
+    writes_folder: ClassVar[bool] = False
+    """If true, `write` makes a folder in place, and `is_unfinished` must tell a half-written one."""
+    keeps_history: ClassVar[bool] = False
+    """If true, `read` returns what was written, history included, and opening adds no step to it."""
 
     def detect(self, source: Source) -> bool:
         """Whether the content is of this format, damaged or not."""
+        return False
+
+    def is_unfinished(self, source: Source) -> bool:
+        """Whether this is the remains of an interrupted `write`, which may be replaced unasked."""
         return False
 
     def read(self, source: Source, options: Model) -> xr.Dataset:

@@ -1,1 +1,13 @@
-"""Built-in formats."""
+"""The built-in file formats."""
+
+from typing import Any
+
+from sarflow.plugin import Format, hookimpl
+from sarflow_plugins.formats.gotcha import Gotcha
+from sarflow_plugins.formats.png import Png
+from sarflow_plugins.formats.zarr import Zarr
+
+
+@hookimpl
+def sarflow_plugins() -> list[Format[Any]]:
+    return [Gotcha(), Png(), Zarr()]

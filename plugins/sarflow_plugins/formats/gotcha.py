@@ -1,0 +1,202 @@
+"""The Gotcha Volumetric SAR Data Set of the US Air Force Research Laboratory.
+
+A file holds one degree of one pass in one polarisation, as the MATLAB struct `data`: `fp` (sample, pulse),
+`freq` (sample; Hz), the antenna position `x`, `y`, `z` and the range to the scene centre `r0` (pulse; m).
+A scatterer at range R contributes exp(-4j*pi*freq*(R - r0)/c).
+"""
+
+import contextlib
+import functools
+import itertools
+import posixpath
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from fsspec import AbstractFileSystem
+
+import sarflow as sf
+from sarflow.plugin import Complex, Format, Options, Real, Source
+from sarflow_plugins.formats.matlab import MatlabError, Matrix, struct_fields
+
+_FIELDS = ("fp", "freq", "x", "y", "z", "r0")
+_FLOAT32_STEP = float(np.finfo(np.float32).eps)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """All of one file but its samples."""
+
+    path: str
+    stamp: str
+    """Changes when the file does."""
+    frequency: Real
+    position: Real
+    reference_range: Real
+
+    @property
+    def polarisation(self) -> str:
+        """From the file's name or else its folder's, since the content does not say. It may be empty."""
+        tail = "/".join(self.path.upper().split("/")[-2:])
+        return ["", *re.findall(r"(?<![A-Z0-9])[HV]{2}(?![A-Z0-9])", tail)][-1]
+
+    @property
+    def order(self) -> tuple[int, float]:
+        """The pass, and the azimuth in degrees from 0 to 360."""
+        tail = "/".join(self.path.lower().split("/")[-3:])
+        x, y, _ = self.position[len(self.position) // 2]
+        return int([0, *re.findall(r"pass(\d+)", tail)][-1]), float(np.degrees(np.arctan2(y, x)) % 360)
+
+
+class Gotcha(Format[Options]):
+    name = "gotcha"
+    summary = "AFRL Gotcha phase history, in MATLAB files"
+    accepts = "one file, or a folder or pattern of them; polarisations become channels"
+
+    def detect(self, source: Source) -> bool:
+        return any(_is_gotcha(source.filesystem, path) for path in source.files)
+
+    def read(self, source: Source, options: Options) -> xr.Dataset:
+        channels: dict[str, list[_Part]] = {}
+        for part in sorted(_scan(source), key=lambda part: (part.polarisation, part.order)):
+            channels.setdefault(part.polarisation, []).append(part)
+        _check_fit(channels)
+        groups = list(channels.values())
+        signals = [_signal(source.filesystem, parts) for parts in groups]
+        echoes = sf.from_phase_history(
+            da.stack(signals) if len(signals) > 1 else signals[0],
+            _frequency(groups[0]),
+            _shared([np.concatenate([part.position for part in parts]) for parts in groups]),
+            reference_range=_shared([np.concatenate([part.reference_range for part in parts]) for parts in groups]),
+        )
+        return echoes.assign_coords(channel=list(channels)) if len(channels) > 1 else echoes
+
+
+def _has_gotcha_name(path: str) -> bool:
+    return re.fullmatch(r"data_3dsar_.*\.mat", posixpath.basename(path).lower()) is not None
+
+
+def _is_gotcha(filesystem: AbstractFileSystem, path: str) -> bool:
+    if _has_gotcha_name(path):
+        return True
+    with filesystem.open(path, "rb") as file:
+        try:
+            return set(_FIELDS) <= struct_fields(file, "data").keys()
+        except MatlabError:
+            # The field names come early, so they usually outlast a truncation.
+            file.seek(0)
+            head = file.read(512)
+            return head.startswith(b"MATLAB") and b"fp\0" in head and b"freq\0" in head
+
+
+@contextlib.contextmanager
+def _opened(filesystem: AbstractFileSystem, path: str) -> Iterator[dict[str, Matrix]]:
+    try:
+        with filesystem.open(path, "rb") as file:
+            yield struct_fields(file, "data")
+    except (MatlabError, OSError) as error:
+        raise sf.SarflowError(f"Cannot read {path}: {error}. Copy the file again, or leave it out.") from error
+
+
+def _scan(source: Source) -> list[_Part]:
+    """The Gotcha files of `source`. A damaged MATLAB file may be one of them, so it is refused."""
+    parts, others = [], []
+    for path in source.files:
+        part = None
+        if path.lower().endswith(".mat") or _is_gotcha(source.filesystem, path):
+            part = _part(source.filesystem, path)
+        if part is not None:
+            parts.append(part)
+        elif path in source.paths or "data_3dsar_" in posixpath.basename(path).lower():
+            others.append(path)
+    if not parts:
+        raise sf.SarflowError(
+            f"{source.name} holds no Gotcha data: a MATLAB struct named data with {', '.join(_FIELDS)}. "
+            "Check the path and the format."
+        )
+    if others:
+        message = f"Left out {len(others)} file(s) that are not Gotcha data: {', '.join(others[:5])}"
+        warnings.warn(message, sf.SarflowWarning, stacklevel=4)
+    return parts
+
+
+def _part(filesystem: AbstractFileSystem, path: str) -> _Part | None:
+    with _opened(filesystem, path) as fields:
+        if missing := [name for name in _FIELDS if name not in fields]:
+            if "fp" in fields or _has_gotcha_name(path):
+                raise MatlabError(f"it has no data.{missing[0]}")
+            return None
+        fields["fp"].check()
+        vectors = [fields[name].values() for name in _FIELDS[1:]]
+        if not all(np.isrealobj(vector) and np.isfinite(vector).all() for vector in vectors):
+            raise MatlabError("its frequencies or positions are not all finite real numbers")
+        frequency, x, y, z, r0 = (vector.astype(np.float64) for vector in vectors)
+        if fields["fp"].shape != (frequency.size, x.size) or not 0 < x.size == y.size == z.size == r0.size:
+            raise MatlabError(f"its fp of shape {fields['fp'].shape} does not match its freq, x, y, z and r0")
+    position = np.stack([x, y, z], axis=1)
+    # Rounding the position to float32 shifts every range alike. A reference range worked out from the
+    # rounded position shifts with them, and the error cancels.
+    distance = np.hypot(np.hypot(x, y), z)
+    is_rounded_distance = np.allclose(distance, r0, rtol=2 * _FLOAT32_STEP, atol=0)
+    return _Part(path, filesystem.ukey(path), frequency, position, distance if is_rounded_distance else r0)
+
+
+def _check_fit(channels: dict[str, list[_Part]]) -> None:
+    """Raise unless the files join into one collection, with as many pulses in every polarisation."""
+    (first_name, first), *rest = channels.items()
+    for parts in channels.values():
+        for before, after in itertools.pairwise(parts):
+            if before.frequency.size != after.frequency.size:
+                raise sf.SarflowError(
+                    f"{before.path} has {before.frequency.size} frequencies but {after.path} has "
+                    f"{after.frequency.size}. Open them separately."
+                )
+            if np.array_equal(before.position, after.position):
+                raise sf.SarflowError(f"{before.path} and {after.path} hold the same pulses. Leave one out.")
+    remedy = "Open one polarisation at a time, with a pattern such as '*_HH.mat'."
+    if rest and not first_name:
+        raise sf.SarflowError(f"The name of {first[0].path} does not give its polarisation. {remedy}")
+    for name, parts in rest:
+        if len(parts) != len(first):
+            raise sf.SarflowError(f"There are {len(first)} {first_name} files but {len(parts)} {name}. {remedy}")
+        for one, other in zip(first, parts, strict=True):
+            if one.position.shape != other.position.shape or not np.array_equal(one.frequency, other.frequency):
+                raise sf.SarflowError(f"{one.path} and {other.path} differ in pulse count or frequency. {remedy}")
+
+
+def _frequency(parts: Sequence[_Part]) -> Real:
+    """The axis (sample,) that the files share, or else (pulse, sample)."""
+    if all(np.array_equal(part.frequency, parts[0].frequency) for part in parts):
+        return parts[0].frequency
+    return np.repeat([part.frequency for part in parts], [len(part.position) for part in parts], axis=0)
+
+
+def _shared(channels: Sequence[Real]) -> Real:
+    """The values that the channels share, or else each one's along a leading dimension."""
+    return channels[0] if all(np.array_equal(one, channels[0]) for one in channels) else np.stack(channels)
+
+
+def _signal(filesystem: AbstractFileSystem, parts: Sequence[_Part]) -> da.Array:
+    """The lazy samples (pulse, sample), with one task for each file."""
+    name = f"read-gotcha-{tokenize([(part.path, part.stamp) for part in parts])}"
+    pulses, samples = tuple(len(part.position) for part in parts), parts[0].frequency.size
+    tasks = {
+        (name, index, 0): (functools.partial(_samples, filesystem, part.path, (pulses[index], samples)),)
+        for index, part in enumerate(parts)
+    }
+    return da.Array(tasks, name, (pulses, (samples,)), meta=np.empty((0, 0), np.complex64))
+
+
+def _samples(filesystem: AbstractFileSystem, path: str, shape: tuple[int, int]) -> Complex:
+    with _opened(filesystem, path) as fields:
+        if "fp" not in fields or fields["fp"].shape != shape[::-1]:
+            raise MatlabError("it has changed since it was opened")
+        samples = fields["fp"].values().reshape(shape).astype(np.complex64, copy=False)
+        if not np.isfinite(samples).all():
+            raise MatlabError("it holds non-finite samples")
+    return samples

@@ -1,0 +1,34 @@
+"""A picture of an image, as `sarflow.plot.image` draws it."""
+
+import pydantic
+import xarray as xr
+from fsspec import AbstractFileSystem
+
+import sarflow as sf
+from sarflow.plugin import Format, Options
+
+
+class PngOptions(Options):
+    dynamic_range_db: float | None = pydantic.Field(default=None, gt=0)
+    """Decibels from the brightest pixel down to black. By default the limits follow the scene."""
+    title: str | None = None
+    """Text above the picture."""
+
+
+class Png(Format[PngOptions]):
+    name = "png"
+    summary = "Picture in decibels, with axes in metres"
+    accepts = "images; write only"
+    options = PngOptions
+    suffixes = (".png",)
+
+    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: PngOptions) -> None:
+        if dataset.attrs["sarflow_kind"] != "image":
+            raise sf.SarflowError(
+                "Only an image can be saved as PNG, and these are echoes. Focus them first, or use .zarr."
+            )
+        # Opened first, so that a folder that cannot be written is found before the image is computed.
+        with filesystem.open(path, "wb") as file:
+            figure = sf.plot.image(dataset, dynamic_range_db=options.dynamic_range_db, title=options.title)
+            # Speckle hardly compresses, so more effort would only cost time.
+            figure.savefig(file, format="png", dpi="figure", pil_kwargs={"compress_level": 1})

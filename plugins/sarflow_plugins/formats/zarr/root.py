@@ -1,0 +1,87 @@
+"""A store's root document, which is also its completion mark.
+
+While a store is written, the document holds only the name of its writer. The last write of all replaces
+it with the dataset's attributes and the consolidated metadata of the arrays.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from fsspec import AbstractFileSystem
+
+from sarflow import SarflowError
+from sarflow.plugin import FORMAT_VERSION
+
+NAME = "zarr.json"
+VERSION_2_NAME = ".zgroup"
+UNFINISHED = "sarflow_unfinished"
+TEXT_DTYPE = "sarflow_dtype"
+"""The attribute that keeps the numpy dtype of text, for which Zarr has one variable-length type."""
+
+
+def begin(filesystem: AbstractFileSystem, path: str, writer: str) -> None:
+    filesystem.makedirs(path, exist_ok=True)
+    _write(filesystem, path, attributes={UNFINISHED: writer})
+
+
+def finish(filesystem: AbstractFileSystem, path: str, attributes: Mapping[str, Any], arrays: list[str]) -> None:
+    # xarray lists there any coordinates that belong to no variable.
+    added = _read(filesystem, path)["attributes"]
+    del added[UNFINISHED]
+    metadata = {name: _read(filesystem, f"{path}/{name}") for name in arrays}
+    _write(
+        filesystem,
+        path,
+        attributes={**attributes, **added},
+        consolidated_metadata={"kind": "inline", "must_understand": False, "metadata": metadata},
+    )
+
+
+def current_writer(filesystem: AbstractFileSystem, path: str) -> str | None:
+    """The writer that began the store and has not finished it, if there is one."""
+    try:
+        return _read(filesystem, path)["attributes"][UNFINISHED]
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return None
+
+
+def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
+    """The root document of a finished store that this release can read."""
+    if not filesystem.isfile(f"{path}/{NAME}"):
+        raise SarflowError(f"{name} is not a Zarr version 3 store: it has no {NAME}. Write it with sf.save.")
+    try:
+        document = _read(filesystem, path)
+        attributes = dict(document.get("attributes", {}))
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        raise damaged(name, f"its {NAME} is truncated or corrupt") from None
+    if UNFINISHED in attributes:
+        raise SarflowError(
+            f"{name} is incomplete: it is still being written, or the save was interrupted. "
+            "Wait for it, or save it again."
+        )
+    version = attributes.get("sarflow_format")
+    if not isinstance(version, int):
+        raise SarflowError(
+            f"{name} is not a sarflow result: its sarflow_format attribute is {version!r}. "
+            "Open it with xarray, and pass its arrays to an sf.from_... function."
+        )
+    if version > FORMAT_VERSION:
+        raise SarflowError(
+            f"{name} has sarflow_format {version}, newer than version {FORMAT_VERSION}, "
+            "which this release reads. Upgrade sarflow."
+        )
+    return document
+
+
+def damaged(name: str, fault: str) -> SarflowError:
+    return SarflowError(f"{name} is incomplete or damaged: {fault}. Copy or save it again.")
+
+
+def _read(filesystem: AbstractFileSystem, path: str) -> Any:
+    return json.loads(filesystem.cat_file(f"{path}/{NAME}"))
+
+
+def _write(filesystem: AbstractFileSystem, path: str, **fields: Any) -> None:
+    document = {"zarr_format": 3, "node_type": "group", **fields}
+    filesystem.pipe_file(f"{path}/{NAME}", json.dumps(document, indent=1).encode())

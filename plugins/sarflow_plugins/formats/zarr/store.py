@@ -1,0 +1,118 @@
+"""A Zarr store on any fsspec file system that neither invents a missing chunk nor takes a stray one."""
+
+import asyncio
+import posixpath
+import threading
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+from fsspec import AbstractFileSystem
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype
+
+from sarflow import SarflowError
+from sarflow_plugins.formats.zarr import root
+
+_METADATA = (root.NAME, root.VERSION_2_NAME, ".zarray", ".zattrs", ".zmetadata")
+
+
+class StrictStore(Store):
+    """The store at `path`: read-only, or open to the `writer` that its root document names.
+
+    Reading a missing chunk is an error, where Zarr would give zeros. A chunk is written only while the store
+    is still this writer's, so a task that outlives a failed save cannot spoil the next one.
+    """
+
+    supports_writes = True
+    supports_deletes = True
+    supports_listing = True
+
+    def __init__(self, filesystem: AbstractFileSystem, path: str, writer: str | None = None) -> None:
+        super().__init__(read_only=writer is None)
+        self.filesystem, self.path, self.writer = filesystem, path, writer
+        self._activity = threading.Condition()
+        self._writes = 0
+        self._is_stopped = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StrictStore, (self.filesystem, self.path, self.writer)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StrictStore) and self.__reduce__() == other.__reduce__()
+
+    def __repr__(self) -> str:
+        return f"StrictStore({self.path!r})"
+
+    def stop(self) -> None:
+        """Refuse further writes from this process, and wait for those under way."""
+        with self._activity:
+            self._is_stopped = True
+            self._activity.wait_for(lambda: self._writes == 0)
+
+    def require_ownership(self) -> None:
+        if root.current_writer(self.filesystem, self.path) != self.writer:
+            raise SarflowError(
+                f"{self.path} was removed, or taken over by another save, or a worker cannot see it. "
+                "Give each save its own path, on storage that all workers share."
+            )
+
+    def _write(self, key: str, content: bytes) -> None:
+        with self._activity:
+            if self._is_stopped:
+                return
+            self._writes += 1
+        try:
+            if not key.endswith(_METADATA):
+                self.require_ownership()
+            self.filesystem.makedirs(posixpath.dirname(f"{self.path}/{key}"), exist_ok=True)
+            self.filesystem.pipe_file(f"{self.path}/{key}", content)
+        finally:
+            with self._activity:
+                self._writes -= 1
+                self._activity.notify_all()
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+        await asyncio.to_thread(self._write, key, value.to_bytes())
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        span: dict[str, int] = {}
+        match byte_range:
+            case RangeByteRequest(start, end):
+                span = {"start": start, "end": end}
+            case OffsetByteRequest(offset):
+                span = {"start": offset}
+            case SuffixByteRequest(suffix):
+                span = {"start": -suffix}
+        try:
+            content = await asyncio.to_thread(self.filesystem.cat_file, f"{self.path}/{key}", **span)
+        except (FileNotFoundError, NotADirectoryError):
+            # A writer reads the chunk at an array's edge before it fills it.
+            if key.endswith(_METADATA) or self.writer is not None:
+                return None
+            raise FileNotFoundError(f"the chunk {key} is missing") from None
+        return prototype.buffer.from_bytes(content)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self.filesystem.isfile, f"{self.path}/{key}")
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+        if await self.exists(key):
+            await asyncio.to_thread(self.filesystem.rm_file, f"{self.path}/{key}")
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for path in await asyncio.to_thread(self.filesystem.ls, f"{self.path}/{prefix}", detail=False):
+            yield posixpath.basename(path.rstrip("/"))
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for path in await asyncio.to_thread(self.filesystem.find, f"{self.path}/{prefix}"):
+            yield path[len(self.path) + 1 :]
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")

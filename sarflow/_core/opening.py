@@ -1,0 +1,57 @@
+"""`sf.open`: finds the format of a source and has it read."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from sarflow._core.errors import SarflowError
+from sarflow._core.kinds import Format, Source
+from sarflow._core.locations import Location, gather
+from sarflow._core.model import require_kind, stamp
+from sarflow._core.registry import Entry, registry
+
+
+def open(source: Location | Iterable[Location], format: str | None = None, **options: Any) -> xr.Dataset:
+    """Open echoes or an image. The samples are read only when they are computed.
+
+    Args:
+        source: A file, folder, glob pattern or fsspec URL, or a list of them.
+        format: The name of a format plugin. By default it is detected from the content.
+        **options: The options of that format.
+    """
+    found = gather(source)
+    try:
+        entry = registry().find(Format, _detect(found) if format is None else format)
+        parsed = entry.plugin.parse(options)
+        dataset = entry.plugin.read(found, parsed)
+    except OSError as error:
+        raise SarflowError(f"Cannot read {found.name}: {error}. Check the path and its permissions.") from error
+    kind = require_kind(dataset, f"Opening {found.name}")
+    if entry.plugin.keeps_history:
+        return dataset
+    return stamp(dataset, kind, entry.step("open", parsed, source=found.name))
+
+
+def _detect(source: Source) -> str:
+    readers: list[Entry[Format[Any]]] = [
+        entry for entry in registry().of_kind(Format) if type(entry.plugin).read is not Format.read
+    ]
+    claims = sorted({entry.plugin.name for entry in readers if entry.plugin.detect(source)})
+    if len(claims) == 1:
+        return claims[0]
+    if claims:
+        raise SarflowError(f"{source.name} can be read as {' or '.join(claims)}. Choose one with format=.")
+    if all(source.filesystem.size(path) == 0 for path in source.files):
+        raise SarflowError(
+            f"{source.name} is empty: it holds no data to open. Check the path, or copy the data again. "
+            "A Zarr store is opened by its own path, not its parent's."
+        )
+    message = (
+        f"{source.name} is not in a known format, or it is damaged. "
+        f"These formats can be read: {', '.join(sorted(entry.plugin.name for entry in readers))}. "
+        "For other data, load the arrays and pass them to an sf.from_... function."
+    )
+    if registry().failures:
+        message += f" These plugins failed to load: {'; '.join(registry().failures)}"
+    raise SarflowError(message)

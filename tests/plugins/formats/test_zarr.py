@@ -1,0 +1,183 @@
+import functools
+import http.server
+import json
+import shutil
+import threading
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sarflow as sf
+from stored import image_of, lazy_image, noise
+
+
+@pytest.fixture
+def store(tmp_path):
+    sf.save(lazy_image(), tmp_path / "out.zarr")
+    return tmp_path / "out.zarr"
+
+
+def varied():
+    pixels = noise((2, 12, 10))
+    pixels[1] = 0
+    dataset = image_of(
+        da.from_array(pixels, chunks=(1, (3, 7, 2), (4, 6))),
+        ("channel", "y", "x"),
+        channel=["HH", "Vé"],
+        height=(("y", "x"), da.ones((12, 10), chunks=5), {"units": "m"}),
+        iteration=np.arange(3, dtype=np.int16),
+    )
+    return dataset.assign(
+        kept=("pulse", np.array([True, False, True, True])),
+        delay=("pulse", np.array([0, np.nan, 1, 2], np.float32), {"units": "seconds"}),
+        time=("pulse", np.datetime64("2020-01-01", "ns") + np.arange(4)),
+        cost=((), da.ones(4).sum()),
+        label=("pulse", np.array(["a", "", "ccc", "d"], object)),
+        nothing=("none", np.zeros(0)),
+    ).assign_coords(site="roof", apart=("other", [1.0, 2.0]))
+
+
+@pytest.mark.parametrize("prefix", ["", "memory://"])
+def test_round_trip_is_exact(tmp_path, prefix):
+    dataset, path = varied(), f"{prefix}{tmp_path}/out.zarr"
+    sf.save(dataset, path)
+    opened = sf.open(path)
+    assert isinstance(opened.image.data, da.Array)
+    assert isinstance(opened.tx_position.data, np.ndarray)
+    xr.testing.assert_identical(opened, dataset)
+    assert {name: opened[name].dtype for name in opened.variables} == {
+        name: dataset[name].dtype for name in dataset.variables
+    }
+    xr.testing.assert_identical(dataset, varied())
+
+
+def test_plain_xarray_reads_it(tmp_path):
+    dataset = varied().drop_vars("delay")
+    sf.save(dataset, tmp_path / "out.zarr")
+    plain = xr.open_zarr(tmp_path / "out.zarr")
+    xr.testing.assert_equal(plain.image.variable, dataset.image.variable)
+    assert list(plain.channel.values) == ["HH", "Vé"]
+    assert plain.attrs == dataset.attrs
+    assert "_FillValue" not in (tmp_path / "out.zarr/image/zarr.json").read_text()
+
+
+@settings(max_examples=8)
+@given(*[st.lists(st.integers(1, 5), min_size=1, max_size=3).map(tuple)] * 2)
+def test_any_chunking_round_trips(rows, columns):
+    dataset = image_of(da.from_array(noise((sum(rows), sum(columns))), chunks=(rows, columns)))
+    sf.save(dataset, "memory://chunking.zarr", overwrite=True)
+    xr.testing.assert_identical(sf.open("memory://chunking.zarr"), dataset)
+
+
+def test_echoes_round_trip(tmp_path):
+    echoes = sf.from_phase_history(noise((5, 8)), 1e9 + 1e6 * np.arange(8), np.arange(15.0).reshape(5, 3))
+    sf.save(echoes, tmp_path / "out.zarr")
+    assert isinstance(sf.open(tmp_path / "out.zarr").signal.data, da.Array)
+    xr.testing.assert_identical(sf.open(tmp_path / "out.zarr"), echoes)
+
+
+def test_shared_work_runs_once(tmp_path):
+    runs = []
+
+    @dask.delayed
+    def solve():
+        runs.append(1)
+        return noise((6, 6))
+
+    pixels = da.from_delayed(solve(), (6, 6), np.complex64)
+    dataset = image_of(pixels * 2).assign(cost=("step", abs(pixels).sum(0)), best=((), abs(pixels).max()))
+    sf.save(dataset.assign_coords(height=(("y", "x"), pixels.real)), tmp_path / "out.zarr")
+    assert runs == [1]
+
+
+@pytest.mark.parametrize("chunk", ["image/c/1/1", "tx_position/c/0/0", "x/c/0"])
+@pytest.mark.parametrize("fault", ["missing", "truncated", "checksum"])
+@pytest.mark.parametrize("is_open", [False, True])
+def test_damage_is_never_read_as_data(store, chunk, fault, is_open):
+    opened = sf.open(store)
+    content = (store / chunk).read_bytes()
+    (store / chunk).unlink()
+    if fault != "missing":
+        (store / chunk).write_bytes(content[:20] if fault == "truncated" else b"\1" + content[1:])
+    if is_open and chunk.startswith("image"):
+        action = opened.compute
+    else:
+        action = (lambda: sf.open(store).compute()) if fault == "checksum" else (lambda: sf.open(store))
+    with pytest.raises(sf.SarflowError, match=r"out\.zarr is incomplete or damaged"):
+        action()
+
+
+def test_an_interrupted_store_does_not_open_or_block(tmp_path):
+    def snapshot(block, block_id=None):
+        if block_id == (0, 0):
+            shutil.copytree(tmp_path / "out.zarr", tmp_path / "killed.zarr")
+        return block
+
+    pixels = lazy_image().image.data
+    with dask.config.set(scheduler="synchronous"):
+        sf.save(image_of(pixels.map_blocks(snapshot, meta=pixels._meta)), tmp_path / "out.zarr")
+    with pytest.raises(sf.SarflowError, match="interrupted"):
+        sf.open(tmp_path / "killed.zarr")
+    sf.save(lazy_image(seed=1), tmp_path / "killed.zarr")
+    xr.testing.assert_identical(sf.open(tmp_path / "killed.zarr"), lazy_image(seed=1))
+
+
+def test_newer_foreign_and_corrupt_stores_are_refused(store):
+    document = json.loads((store / "zarr.json").read_text())
+    for text, cause in [
+        (json.dumps(document | {"attributes": {"sarflow_format": 2}}), "sarflow_format 2.*Upgrade"),
+        (json.dumps(document | {"attributes": {}}), "not a sarflow result"),
+        (json.dumps(document)[:50], "truncated or corrupt"),
+    ]:
+        (store / "zarr.json").write_text(text)
+        with pytest.raises(sf.SarflowError, match=cause):
+            sf.open(store)
+
+
+def test_what_zarr_cannot_hold_is_named(tmp_path):
+    for dataset, cause in [
+        (lazy_image().assign_attrs(when=object()), "attribute 'when'"),
+        (lazy_image().assign({"a/b": 1}), "named 'a/b'"),
+        (lazy_image().assign(odd=("n", np.array([{}, 1], object))), "odd holds Python objects"),
+    ]:
+        with pytest.raises(sf.SarflowError, match=cause):
+            sf.save(dataset, tmp_path / "out.zarr")
+
+
+def test_a_cluster_reads_and_writes(store, tmp_path):
+    with Client(processes=False, n_workers=1, protocol="tcp", dashboard_address="127.0.0.1:0", host="127.0.0.1"):
+        sf.save(sf.open(store), tmp_path / "copy.zarr")
+    xr.testing.assert_identical(sf.open(tmp_path / "copy.zarr"), lazy_image())
+
+
+def test_reading_over_http(store):
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=store.parent)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            opened = sf.open(f"http://127.0.0.1:{server.server_port}/out.zarr")
+            xr.testing.assert_identical(opened.compute(), lazy_image())
+            (store / "image/c/0/0").unlink()
+            with pytest.raises(sf.SarflowError, match="image/c/0/0 is missing"):
+                opened.compute()
+        finally:
+            server.shutdown()
+
+
+def test_a_save_that_was_taken_over_writes_no_more(tmp_path):
+    path = tmp_path / "out.zarr"
+
+    def intrude(block):
+        sf.save(lazy_image(seed=1), path)
+        return block
+
+    pixels = da.from_array(noise((12, 10))).map_blocks(intrude, meta=np.empty((0, 0), np.complex64))
+    with dask.config.set(scheduler="synchronous"), pytest.raises(sf.SarflowError, match="taken over"):
+        sf.save(image_of(pixels), path)
+    xr.testing.assert_identical(sf.open(path), lazy_image(seed=1))
