@@ -1,6 +1,6 @@
 """What part of the ground a collection sees, and how finely: default grids and the check for aliasing."""
 
-import warnings
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ import xarray as xr
 from sarflow._core.arrays import real_array
 from sarflow._core.beam import Beam
 from sarflow._core.echoes import channels, prepare
-from sarflow._core.errors import SarflowError, SarflowWarning
+from sarflow._core.errors import SarflowError, warn
 from sarflow._core.grid import Grid
 from sarflow._core.model import SPEED_OF_LIGHT, Real
 from sarflow._core.phase_history import Band, path_range
+from sarflow._core.scenes import noted_grid
 from sarflow._core.sensing import as_phase_history
 
 _OVERSAMPLING = 1.25
@@ -29,8 +30,15 @@ def default_grid(
 ) -> Grid:
     """A grid over what `echoes` see without aliasing, a little finer than their resolution.
 
-    Any of `x`, `y` and `spacing` that are given are kept, and make the grid Cartesian.
+    Any of `x`, `y` and `spacing` that are given are kept, and make the grid Cartesian. Simulated echoes
+    know their scene, and get its grid.
     """
+    if scene := noted_grid(echoes):
+        if x is None and y is None and spacing is None:
+            return dataclasses.replace(scene, height=height) if height else scene
+        if "x" in scene.coords:
+            seen = {dim: (float(axis.min()), float(axis.max())) for dim, axis in scene.coords.items()}
+            x, y = seen["x"] if x is None else x, seen["y"] if y is None else y
     views = [_View(as_phase_history(part)[0], height) for part in channels(prepare(echoes, "focus"))]
     view = views[0]
     if x is None or y is None:
@@ -63,7 +71,7 @@ def warn_outside(history: xr.Dataset, grid: Grid) -> None:
             if view.band.periodic
             else f"The grid lies outside the recorded ranges ({limits} from the antennas), so the image is empty."
         )
-        warnings.warn(f"{message} Shrink or move the grid, or leave it out.", SarflowWarning, stacklevel=5)
+        warn(f"{message} Shrink or move the grid, or leave it out.")
 
 
 class _View:
@@ -202,7 +210,11 @@ class _View:
         on_right = left[-1] > left[0] if is_arm else origin_side < -0.1 * size
         step = np.median(np.linalg.norm(np.diff(self.track, axis=0), axis=1))
         half_angle = np.arcsin(min(self.wavelength / max(4 * step, 1e-12), np.sin(np.pi / 3)))
-        return left - np.pi * on_right, float(half_angle)
+        squint = 0.0
+        if "doppler_centroid" in self.history.attrs and "time" in self.history.variables:
+            speed = step / np.median(np.diff(self.history["time"].values))
+            squint = np.arcsin(np.clip(self.history.attrs["doppler_centroid"] * self.wavelength / (2 * speed), -1, 1))
+        return left + (squint - np.pi if on_right else -squint), float(half_angle)
 
     def _ground(self, look: Real, distance: Real) -> Real:
         x, y, _ = self.track[self.pulses].T

@@ -31,8 +31,11 @@ def prepare(echoes: xr.Dataset, verb: str) -> xr.Dataset:
             echoes[name] = echoes[name].copy(data=real_array(name, echoes[name]))
     if "beamwidth_deg" in echoes.attrs:
         require_beamwidth(echoes.attrs["beamwidth_deg"])
-    if "fast_time" in echoes.variables:
-        uniform_axis("fast_time", echoes["fast_time"].values)
+    if echoes.attrs["sarflow_kind"] == "echoes":
+        if not {"sensor", "waveform"} <= set(echoes.attrs) or "fast_time" not in echoes.variables:
+            raise SarflowError("Raw echoes need the attributes sensor and waveform, and the coordinate fast_time.")
+        if uniform_axis("fast_time", echoes["fast_time"].values)[1] < 0:
+            raise SarflowError("fast_time must rise along sample.")
     signal = lazy_samples(sample_array("signal", echoes["signal"].data))
     echoes["signal"] = echoes["signal"].copy(data=checked(signal, "signal"))
     return echoes

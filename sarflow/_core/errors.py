@@ -1,6 +1,9 @@
 """The error and the warning that sarflow raises, and help in wording them."""
 
+import contextlib
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +13,19 @@ class SarflowError(Exception):
 
 class SarflowWarning(UserWarning):
     """The work went ahead, but the result may not be what was wanted."""
+
+
+def warn(message: str) -> None:
+    """Give a `SarflowWarning` at the user's own line. From a cluster's worker it reaches the client."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):  # Not on a worker.
+            distributed.get_worker()
+            distributed.warn(message, SarflowWarning)
+            return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("sarflow", "sarflow_plugins"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SarflowWarning, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:

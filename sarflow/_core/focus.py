@@ -20,8 +20,10 @@ from sarflow._core.operators import Operator
 from sarflow._core.options import Options
 from sarflow._core.phase_history import Band, Converted
 from sarflow._core.registry import Entry, registry
-from sarflow._core.sensing import as_phase_history
+from sarflow._core.sensing import as_phase_history, vetted_signal
 from sarflow._core.windows import Window
+
+_ECHO_ATTRIBUTES = ("waveform", "recording", "doppler_centroid")
 
 
 def focus(
@@ -46,7 +48,7 @@ def focus(
     images = []
     for channel in channels(echoes):
         mapping = plan.operator(channel)
-        images.append(plan.dataset(channel, mapping, mapping.forward(channel["signal"].data)))
+        images.append(plan.dataset(channel, mapping, mapping.forward(vetted_signal(channel))))
     return stamp(join_channels(images, echoes), "image", plan.step(), echoes)
 
 
@@ -103,19 +105,21 @@ class Plan:
         dims = tuple(mapping.coords)
         band = Band.of(as_phase_history(channel)[0])
         image = xr.Dataset(
-            {"image": (dims, pixels)} | {name: channel[name].variable for name in VECTORS if name in channel},
+            {"image": (dims, pixels)}
+            | {name: ((), value) for name, value in mapping.parameters.items()}
+            | {name: channel[name].variable for name in VECTORS if name in channel},
             coords={
                 dim: (dim, axis, {"units": "degrees" if dim == "bearing" else "m"})
                 for dim, axis in mapping.coords.items()
             },
-            attrs={key: value for key, value in channel.attrs.items() if key not in ("waveform", "recording")},
+            attrs={key: value for key, value in channel.attrs.items() if key not in _ECHO_ATTRIBUTES},
         )
         image.attrs.update(center_frequency=band.center_frequency, bandwidth=band.bandwidth)
         if (grid := self.imaging.grid) is not None:
             if isinstance(grid.height, np.ndarray):
                 image.coords["height"] = dims, grid.height
             image.attrs["origin"] = [*grid.origin, float(np.mean(grid.height))]
-        return image
+        return image.isel(dict(zip(dims, mapping.kept, strict=True)))
 
     def step(self) -> dict[str, Any]:
         window = self.imaging.window

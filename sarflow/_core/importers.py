@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sarflow._core.arrays import labelled, lazy_samples, real_array, sample_array
+from sarflow._core.arrays import labelled, lazy_samples, number, real_array, sample_array
 from sarflow._core.echoes import require_beamwidth, uniform_axis
 from sarflow._core.errors import SarflowError
 from sarflow._core.kinds import Sensor
-from sarflow._core.model import Real, own_step, stamp
+from sarflow._core.model import SPEED_OF_LIGHT, Real, own_step, stamp
 from sarflow._core.phase_history import Band
 from sarflow._core.registry import registry
 
@@ -118,6 +118,73 @@ def from_sweeps(
         np.arange(samples.shape[-1]) / echoes.attrs["waveform"]["sample_rate"],
     )
     return stamp(echoes, "echoes", own_step("from_sweeps", sign=int(sign)))
+
+
+def from_pulses(
+    signal: Any,
+    carrier: float,
+    chirp_rate: float,
+    pulse_length: float,
+    sample_rate: float,
+    prf: float,
+    near_range: float,
+    speed: float | None = None,
+    doppler_centroid: float | None = None,
+    *,
+    tx_position: Any = None,
+    rx_position: Any = None,
+    boresight: Any = None,
+    beamwidth_deg: float | None = None,
+) -> xr.Dataset:
+    """The raw echoes of a pulsed radar with a linear chirp. A scatterer's phase is `-4*pi*carrier*R/c`.
+
+    Args:
+        signal: `(pulse, sample)` or `(channel, pulse, sample)`, complex, before range compression.
+        carrier: the frequency at the middle of the chirp, in hertz.
+        chirp_rate: in hertz a second; negative for a down chirp.
+        pulse_length: in seconds.
+        sample_rate: in hertz.
+        prf: pulses a second.
+        near_range: c/2 times the delay of the first sample, in metres. An echo starts at 2R/c.
+        speed: the effective speed, in metres a second. The track then runs from the origin along +x, and y is
+            the slant range.
+        doppler_centroid: absolute, in hertz. By default it follows from `boresight`, or is estimated.
+        tx_position: any other track, in place of `speed`; as for `from_phase_history`.
+        rx_position: by default the transmitter's.
+        boresight: where the antenna points, shaped as a position.
+        beamwidth_deg: the two-way half-power width in azimuth.
+    """
+    samples = _signal(signal)
+    if samples.dtype.kind != "c":
+        raise SarflowError("signal is real, but pulsed echoes must be complex: combine I and Q as I + 1j*Q.")
+    if (speed is None) == (tx_position is None):
+        raise SarflowError("Give either speed, for a straight track, or tx_position, but not both.")
+    pulses, count = samples.shape[-2:]
+    prf = number("prf", prf, positive=True)
+    time = np.arange(pulses) / prf
+    if speed is not None:
+        if (speed := number("speed", speed, positive=True)) > 1e5:
+            raise SarflowError(f"A speed of {speed:g} m/s is beyond any orbit's. Give the platform's, not the wave's.")
+        tx_position = np.outer(time, [speed, 0, 0])
+    echoes = _collection(signal, samples, -1, tx_position, rx_position, boresight, beamwidth_deg)
+    chirp = {"carrier": carrier, "chirp_rate": chirp_rate, "pulse_length": pulse_length, "sample_rate": sample_rate}
+    echoes = _describe(echoes, "pulsed", chirp | {"samples": count, "near_range": near_range})
+    waveform = echoes.attrs["waveform"]
+    delay = np.arange(count) / waveform["sample_rate"]
+    if delay[-1] * prf > 1:
+        raise SarflowError(
+            f"At a prf of {prf:g} Hz a pulse follows every {1 / prf:.4g} s, but {count} samples at this sample_rate "
+            f"take {delay[-1]:.4g} s. Check both, and that the signal is (pulse, sample)."
+        )
+    if doppler_centroid is not None:
+        echoes.attrs["doppler_centroid"] = centroid = number("doppler_centroid", doppler_centroid)
+        if speed is not None and abs(centroid) >= (most := 2 * speed * waveform["carrier"] / SPEED_OF_LIGHT):
+            raise SarflowError(
+                f"A doppler_centroid of {centroid:g} Hz is impossible: this speed and carrier allow {most:.6g} Hz."
+            )
+    fast_time = 2 * waveform["near_range"] / SPEED_OF_LIGHT + delay
+    echoes = echoes.assign_coords(time=("pulse", time), fast_time=("sample", fast_time))
+    return stamp(echoes, "echoes", own_step("from_pulses"))
 
 
 def _describe(echoes: xr.Dataset, sensor: str, waveform: dict[str, Any]) -> xr.Dataset:

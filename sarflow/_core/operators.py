@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import Any
 
 import dask
 import dask.array as da
@@ -25,6 +27,10 @@ class Operator(ABC):
         """`(pulse, sample)`."""
         self.coords = coords
         """The image's two axes by name, rows first."""
+        self.kept = slice(None), slice(None)
+        """The part of the image that is fully focused, which is what the verbs return."""
+        self.parameters: Mapping[str, Any] = {}
+        """Scalars to store with the image. One that is estimated from the echoes is a dask array until needed."""
 
     @property
     def image_shape(self) -> tuple[int, int]:
@@ -34,12 +40,21 @@ class Operator(ABC):
     def forward(self, signal: Complex | da.Array) -> Complex | da.Array:
         """The image of `signal(pulse, sample)`: at once for a numpy array, lazily for a dask array."""
         signal = _conform("signal", signal, self.signal_shape)
-        return self._forward_graph(signal) if isinstance(signal, da.Array) else self._forward(signal)
+        return self._forward_graph(signal) if isinstance(signal, da.Array) else self._settled()._forward(signal)
 
     def adjoint(self, image: Complex | da.Array) -> Complex | da.Array:
         """The signal for which `vdot(adjoint(image), signal) == vdot(image, forward(signal))`."""
         image = _conform("image", image, self.image_shape)
-        return self._adjoint_graph(image) if isinstance(image, da.Array) else self._adjoint(image)
+        return self._adjoint_graph(image) if isinstance(image, da.Array) else self._settled()._adjoint(image)
+
+    def delayed(self) -> Any:
+        """The operator as a dask Delayed with its `parameters` computed, to pass to a task."""
+        return dask.delayed(_with_parameters, pure=True)(_with_parameters(self, {}), dict(self.parameters))
+
+    def _settled(self) -> Operator:
+        if any(isinstance(value, da.Array) for value in self.parameters.values()):
+            (self.parameters,) = dask.compute(self.parameters)
+        return self
 
     @abstractmethod
     def _forward(self, signal: Complex) -> Complex: ...
@@ -48,10 +63,16 @@ class Operator(ABC):
     def _adjoint(self, image: Complex) -> Complex: ...
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
-        return da.from_delayed(dask.delayed(self._forward, pure=True)(signal), self.image_shape, np.complex64)
+        return da.from_delayed(self.delayed().forward(signal, pure=True), self.image_shape, np.complex64)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
-        return da.from_delayed(dask.delayed(self._adjoint, pure=True)(image), self.signal_shape, np.complex64)
+        return da.from_delayed(self.delayed().adjoint(image, pure=True), self.signal_shape, np.complex64)
+
+
+def _with_parameters(operator: Operator, parameters: Mapping[str, Any]) -> Operator:
+    twin = copy.copy(operator)
+    twin.parameters = parameters
+    return twin
 
 
 def _conform(name: str, array: Complex | da.Array, shape: tuple[int, int]) -> Complex | da.Array:

@@ -115,6 +115,10 @@ class Conversion(ABC):
     def adjoint(self, history: Complex) -> Complex:
         """The exact adjoint of `forward`."""
 
+    def inverse(self, history: Complex) -> Complex:
+        """The raw echoes of the scatterers in `history`, for simulation. The default suits a unitary map."""
+        return self.adjoint(history)
+
 
 def convert(echoes: xr.Dataset, conversion: Conversion) -> xr.Dataset:
     """One channel of raw `echoes` as lazy phase history."""
@@ -138,7 +142,7 @@ class Converted(Operator):
 
     def __init__(self, inner: Operator, conversion: Conversion, samples: int) -> None:
         super().__init__((inner.signal_shape[0], samples), inner.coords)
-        self.inner, self.conversion = inner, conversion
+        self.inner, self.conversion, self.kept = inner, conversion, inner.kept
 
     def _forward(self, signal: Complex) -> Complex:
         return self.inner.forward(self.conversion.forward(signal))

@@ -83,6 +83,9 @@ def image(
         )
         panel.grid(False)
         panel.ticklabel_format(useOffset=False, scilimits=(-5, 8))
+        if max(abs(left), abs(right)) >= 1e4:
+            # matplotlib spaces ticks for short numbers, and slant ranges would run together.
+            panel.locator_params(axis="x", nbins=3 if shape > 1 else 5)
         panel.set_xlabel(labels[0], parse_math=False)
         panel.set_ylabel(labels[1], parse_math=False)
         if heading:

@@ -4,8 +4,9 @@ from typing import Any
 
 from sarflow.plugin import Focuser, hookimpl
 from sarflow_plugins.focusers.backprojection import BackprojectionFocuser
+from sarflow_plugins.focusers.range_doppler import RangeDopplerFocuser
 
 
 @hookimpl
 def sarflow_plugins() -> list[Focuser[Any]]:
-    return [BackprojectionFocuser()]
+    return [BackprojectionFocuser(), RangeDopplerFocuser()]

@@ -27,6 +27,7 @@ from sarflow_plugins.focusers.backprojection.cells import (
 from sarflow_plugins.focusers.backprojection.cubics import STRIDE
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.simd import LANES
+from sarflow_plugins.turns import cosine_sine
 
 _BACKPROJECT, _CORRELATE, _PROJECT = range(3)
 # A region's pixels and a group of pulses' cubics together fit a second-level cache.
@@ -34,14 +35,6 @@ _REGION = 4 * SIDE
 _WIDEST_REACH = 2048
 # In place of a table's first bin, for a pulse whose beam misses the region.
 _DARK = -(2**62)
-
-
-def _fit(function: Any, powers: range) -> tuple[float, ...]:
-    turn = np.linspace(-0.5, 0.5, 1001)
-    return tuple(np.linalg.lstsq(turn[:, None] ** np.array(powers), function(2 * np.pi * turn))[0].tolist())
-
-
-_SINE, _COSINE = _fit(np.sin, range(1, 8, 2)), _fit(np.cos, range(0, 9, 2))
 
 
 def backproject(profiles: Complex, pulses: Pulses, points: Real, image: Complex) -> None:
@@ -138,10 +131,7 @@ def _enclose(points: Any, ball: Any) -> None:
 @inlined
 def _carrier(work: Any, slot: int, has_beam: bool) -> tuple[Any, Any]:
     """gain · exp(2jπ turn) for one patch."""
-    turn = simd.load(work, TURN + slot)
-    t = turn * turn
-    sine = turn * (t * (t * (t * _SINE[3] + _SINE[2]) + _SINE[1]) + _SINE[0])
-    cosine = t * (t * (t * (t * _COSINE[4] + _COSINE[3]) + _COSINE[2]) + _COSINE[1]) + _COSINE[0]
+    cosine, sine = cosine_sine(simd.load(work, TURN + slot))
     if has_beam:
         gain = simd.load(work, GAIN + slot)
         return cosine * gain, sine * gain

@@ -1,0 +1,110 @@
+"""Range-Doppler as an operator, in memory and as a graph that turns its corner twice."""
+
+import functools
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy import fft
+
+from sarflow.plugin import SPEED_OF_LIGHT, Complex, Operator, Window, warn
+from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
+from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
+from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
+
+_CHUNK_BYTES = 16 * 2**20
+_SLIGHT_SQUINT = np.sin(np.radians(4))
+_META = np.empty((0, 0), np.complex64)
+
+
+class RangeDoppler(Operator):
+    """Maps raw stripmap echoes to as many pixels, at their closest range and position along the track."""
+
+    def __init__(
+        self, strip: Stripmap, signal: da.Array, window: Window | None, doppler_bandwidth: float | None, crop: bool
+    ) -> None:
+        self.design = Design(strip, _range_scale(strip.squint), window, doppler_bandwidth)
+        if strip.squint is None:
+            squint = estimate_squint(signal, strip).map_blocks(_vetted, self.design, dtype=float)
+            # An index cannot be lazy, so what the estimate does to the axes is stored beside them.
+            shifts, offsets = (0.0, 0.0), [squint.map_blocks(_shift, self.design, axis, dtype=float) for axis in (0, 1)]
+        else:
+            squint = _vetted(np.array(strip.squint), self.design)
+            shifts, offsets = self.design.shifts(strip.squint), [0.0, 0.0]
+        coords = {
+            "azimuth": shifts[0] + strip.start + strip.step * np.arange(strip.pulses),
+            "range": shifts[1] + self.design.range_scale * (strip.near + strip.cell * np.arange(strip.samples)),
+        }
+        super().__init__((strip.pulses, strip.samples), coords)
+        self.kept = slice(None), slice(strip.whole if crop else None)
+        centroid = squint * (strip.prf / strip.ambiguity)
+        self.parameters = {"doppler_centroid": centroid, "azimuth_offset": offsets[0], "range_offset": offsets[1]}
+
+    @functools.cached_property
+    def _filters(self) -> Filters:
+        return Filters(self.design, _squint(self.design, self.parameters["doppler_centroid"]))
+
+    def _forward(self, signal: Complex) -> Complex:
+        return self._in_memory(signal, adjoint=False)
+
+    def _adjoint(self, image: Complex) -> Complex:
+        return self._in_memory(image, adjoint=True)
+
+    def _forward_graph(self, signal: da.Array) -> da.Array:
+        return self._graph(signal, adjoint=False)
+
+    def _adjoint_graph(self, image: da.Array) -> da.Array:
+        return self._graph(image, adjoint=True)
+
+    def _in_memory(self, array: Complex, adjoint: bool) -> Complex:
+        spectrum = np.ascontiguousarray(fft.fft(array, axis=0))
+        self._filters.apply(spectrum, adjoint)
+        return fft.ifft(spectrum, axis=0, overwrite_x=True)
+
+    def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
+        pulses, samples = self.signal_shape
+        columns, rows = (-1, max(_CHUNK_BYTES // (8 * pulses), 1)), (max(_CHUNK_BYTES // (8 * samples), 1), -1)
+        spectrum = array.rechunk(columns).map_blocks(_along_azimuth, False, meta=_META).rechunk(rows)
+        centroid = da.asarray(self.parameters["doppler_centroid"])
+        filtered = spectrum.map_blocks(_filter_rows, centroid, self.design, adjoint, meta=_META)
+        return filtered.rechunk(columns).map_blocks(_along_azimuth, True, meta=_META)
+
+
+def _range_scale(squint: float | None) -> float:
+    """Closest ranges are the recorded ones times cos(squint). A slight squint keeps the recorded spacing."""
+    return 1.0 if squint is None or abs(squint) < _SLIGHT_SQUINT else float(np.sqrt(1 - squint**2))
+
+
+def _squint(design: Design, centroid: Any) -> float:
+    return float(centroid) * design.strip.ambiguity / design.strip.prf
+
+
+def _shift(squint: Any, design: Design, axis: int) -> Any:
+    return np.array(design.shifts(float(squint))[axis])
+
+
+def _vetted(squint: Any, design: Design) -> Any:
+    strip = design.strip
+    # Scaling the chirps to the recorded spacing moves their spectra, at the swath's edge by this share of the band.
+    spill = (1 / np.sqrt(1 - squint**2) - 1) * strip.whole * strip.cell / (SPEED_OF_LIGHT * strip.pulse.pulse_length)
+    if strip.squint is None and spill > 0.05:
+        warn(
+            f"The estimated squint of {np.degrees(np.arcsin(squint)):.1f}° blurs the edges of the swath unless it is "
+            f"known in advance. Give doppler_centroid={squint * strip.prf / strip.ambiguity:.0f}."
+        )
+    if (phase := strip.defocus(float(squint))) > BLURRING_PHASE:
+        warn(
+            f"At this squint and bandwidth, range-doppler leaves a phase error of {phase:.1f} rad at the edges of the "
+            "swath. Use backprojection, or focus narrower swaths."
+        )
+    return squint
+
+
+def _along_azimuth(block: Complex, inverse: bool) -> Complex:
+    return (fft.ifft if inverse else fft.fft)(block, axis=0)
+
+
+def _filter_rows(block: Complex, centroid: Any, design: Design, adjoint: bool, block_info: Any = None) -> Complex:
+    result = np.array(block, order="C")
+    Filters(design, _squint(design, centroid), slice(*block_info[0]["array-location"][0])).apply(result, adjoint)
+    return result

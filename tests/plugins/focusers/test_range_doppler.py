@@ -1,0 +1,179 @@
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import radarsat
+import sarflow as sf
+from physics import C, dot_test, error_db, line, noise
+
+AIRBORNE = {
+    "carrier": 5.3e9,
+    "chirp_rate": 20e12,
+    "pulse_length": 2.5e-6,
+    "sample_rate": 60e6,
+    "prf": 100.0,
+    "near_range": 19_500.0,
+    "speed": 150.0,
+}
+ORBITAL = AIRBORNE | {"chirp_rate": -5e12, "pulse_length": 10e-6, "prf": 1700.0, "near_range": 850e3, "speed": 7100.0}
+WIDE = AIRBORNE | {"carrier": 1.3e9, "near_range": 1500.0, "prf": 300.0, "speed": 100.0}
+BANDWIDTH = 50e6
+
+
+def stripmap(radar, shape, places, squint_deg=0.0, lit=0.7):
+    """Exact echoes, the Doppler centroid, and each scatterer's azimuth and closest range.
+
+    `places` are the pulse and the sample at which the beam's centre crosses each scatterer, and the beam is a
+    rectangle over the share `lit` of the PRF.
+    """
+    wavelength, step, cell = C / radar["carrier"], radar["speed"] / radar["prf"], C / (2 * radar["sample_rate"])
+    sine = np.sin(np.radians(squint_deg))
+    signal, truth = np.zeros(shape, complex), []
+    for pulse, sample in places:
+        slant = radar["near_range"] + sample * cell
+        azimuth, closest = pulse * step + slant * sine, slant * np.sqrt(1 - sine**2)
+        ahead = azimuth - step * np.arange(shape[0])[:, None]
+        distance = np.hypot(closest, ahead)
+        time = 2 * (radar["near_range"] + cell * np.arange(shape[1]) - distance) / C - radar["pulse_length"] / 2
+        seen = (abs(ahead / distance - sine) < lit * wavelength / (4 * step)) & (abs(time) < radar["pulse_length"] / 2)
+        signal += seen * np.exp(-4j * np.pi * distance / wavelength + 1j * np.pi * radar["chirp_rate"] * time**2)
+        truth.append({"azimuth": azimuth, "range": closest})
+    return signal, 2 * radar["speed"] * sine / wavelength, truth
+
+
+@pytest.mark.parametrize(
+    ("radar", "shape"),
+    [(AIRBORNE, (512, 512)), (ORBITAL, (1536, 900)), (WIDE, (2048, 400))],
+    ids=["air", "orbit", "wide"],
+)
+def test_points_match_theory_across_the_swath(radar, shape):
+    places = [(shape[0] / 2 + 0.3, 45.4), (shape[0] / 2 - 40.6, 125.2), (shape[0] / 2 + 41.1, 205.7)]
+    signal, _, truth = stripmap(radar, shape, places)
+    image = sf.focus(sf.from_pulses(signal, **radar, doppler_centroid=0), "range-doppler").compute()
+    resolution = {"azimuth": radar["speed"] / (0.7 * radar["prf"]), "range": C / (2 * BANDWIDTH)}
+    for target in truth:
+        point = sf.metrics.point_target(image, near=target)
+        for dim, cell in resolution.items():
+            assert point.position[dim] == pytest.approx(target[dim], abs=cell / 100)
+            if radar is not WIDE or dim == "azimuth":  # A wide beam bends the spectrum, which narrows range.
+                assert point.width[dim] == pytest.approx(0.886 * cell, rel=0.02)
+                assert point.pslr_db[dim] == pytest.approx(-13.26, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("radar", "shape", "squint_deg"),
+    [(ORBITAL, (1536, 900), -1.6), (AIRBORNE, (768, 600), 8), (AIRBORNE, (768, 600), -20)],
+)
+def test_a_squinted_point_gathers_all_its_energy_at_its_true_place(radar, shape, squint_deg):
+    for sample in (90.3, 200.6):
+        signal, centroid, (target,) = stripmap(radar, shape, [(shape[0] / 2, sample)], squint_deg, lit=0.3)
+        image = sf.focus(sf.from_pulses(signal, **radar, doppler_centroid=centroid)).compute()
+        point = sf.metrics.point_target(image, near=target)
+        assert point.position == pytest.approx(target, abs=0.05)
+        # A unitary matched filter leaves energy × the share of the spectrum that the echo fills.
+        ideal = np.sum(abs(signal) ** 2) * 0.3 * BANDWIDTH / radar["sample_rate"]
+        assert abs(point.peak) ** 2 == pytest.approx(ideal, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("radar", "shape", "squint_deg"),
+    [(ORBITAL, (1536, 900), -1.6), (ORBITAL, (1536, 900), 0.05), (AIRBORNE, (512, 512), 3.5)],
+)
+def test_the_centroid_is_estimated_with_its_ambiguity(radar, shape, squint_deg):
+    places = np.random.default_rng(0).uniform((shape[0] * 0.4, 30), (shape[0] * 0.6, 250), (5, 2))
+    signal, centroid, _ = stripmap(radar, shape, places, squint_deg)
+    signal += 2 * noise(shape)
+    estimated, stated = (
+        sf.focus(sf.from_pulses(signal, **radar, doppler_centroid=f)).compute() for f in (None, centroid)
+    )
+    assert float(estimated["doppler_centroid"]) == pytest.approx(centroid, abs=0.04 * radar["prf"])
+    assert radarsat.sharpness(estimated) > 0.95 * radarsat.sharpness(stated)
+    places = [sf.metrics.point_target(image).position for image in (estimated, stated)]
+    assert {dim: places[0][dim] + float(estimated[f"{dim}_offset"]) for dim in places[0]} == pytest.approx(
+        places[1], abs=0.3
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The scene has too little contrast")
+@pytest.mark.parametrize("scale", [0, 1e-20, 1e15])
+def test_noise_and_silence_give_a_finite_image_within_one_prf(scale):
+    image = sf.focus(sf.from_pulses(scale * noise((256, 400)), **AIRBORNE)).compute()
+    assert np.isfinite(image["image"]).all()
+    assert abs(image["doppler_centroid"]) <= AIRBORNE["prf"] / 2
+
+
+@given(
+    shape=st.tuples(st.integers(2, 70), st.integers(150, 230)),
+    centroid=st.floats(-900, 900),
+    window=st.sampled_from([None, "hann"]),
+)
+def test_the_adjoint_is_exact_and_inverts_an_unweighted_map(shape, centroid, window):
+    operator = sf.operator(sf.from_pulses(noise(shape), **AIRBORNE, doppler_centroid=centroid), window=window)
+    assert dot_test(operator) < 1e-5
+    if window is None:
+        assert error_db(operator.forward(operator.adjoint(noise(shape))), noise(shape)) < -110
+
+
+def test_chunking_changes_only_rounding(monkeypatch):
+    monkeypatch.setattr("sarflow_plugins.focusers.range_doppler.operator._CHUNK_BYTES", 40_000)
+    signal = noise((101, 203))
+    operator = sf.operator(sf.from_pulses(signal, **AIRBORNE, doppler_centroid=260), window="kaiser")
+    for apply in (operator.forward, operator.adjoint):
+        assert error_db(apply(da.from_array(signal, (17, 60))).compute(), apply(signal)) < -110
+
+
+def test_even_the_estimate_is_lazy():
+    def refuse(*arguments, **options):
+        raise AssertionError("computed")
+
+    with dask.config.set(scheduler=refuse):
+        image = sf.focus(sf.from_pulses(da.ones((64, 400), dtype=complex), **AIRBORNE))
+    assert image["image"].shape == (64, 400 - 150 + 1)
+    assert image.attrs["history"][-1]["plugin"] == "range-doppler"
+
+
+def test_a_window_lowers_the_sidelobes():
+    signal, _, _ = stripmap(AIRBORNE, (512, 400), [(256, 120)])
+    image = sf.focus(sf.from_pulses(signal, **AIRBORNE, doppler_centroid=0), window="hann", doppler_bandwidth=70)
+    assert max(sf.metrics.point_target(image).pslr_db.values()) < -30
+
+
+TRACK = line((0, 0, 0), (94.5, 0, 0), 64)
+SWEEP = np.stack([np.linspace(0.1, -0.1, 64), np.ones(64), np.zeros(64)], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "cause"),
+    [
+        ({"tx_position": TRACK + np.outer(np.linspace(-1, 1, 64) ** 2, (0, 0.1, 0))}, "curved"),
+        ({"tx_position": TRACK**1.05}, "unevenly spaced"),
+        ({"tx_position": TRACK, "rx_position": TRACK + 5}, "bistatic"),
+        ({"tx_position": TRACK, "boresight": SWEEP, "beamwidth_deg": 2}, "steered"),
+    ],
+)
+def test_what_it_cannot_focus_goes_to_backprojection(geometry, cause):
+    echoes = sf.from_pulses(noise((64, 200)), **AIRBORNE | {"speed": None}, **geometry)
+    with pytest.raises(sf.SarflowError, match=f"{cause}.*Use 'backprojection'"):
+        sf.focus(echoes, "range-doppler")
+    assert sf.focus(echoes)["image"].dims == ("y", "x")
+
+
+def test_a_grid_is_refused():
+    with pytest.raises(sf.SarflowError, match="takes no grid"):
+        sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE), "range-doppler", sf.Grid.cartesian((0, 1), (0, 1), 1))
+
+
+def test_too_much_coupling_is_warned_of():
+    with pytest.warns(sf.SarflowWarning, match="Use backprojection"):
+        sf.focus(sf.from_pulses(noise((8, 2000)), **WIDE, doppler_centroid=500), "range-doppler")
+
+
+@pytest.mark.parametrize("block", radarsat.BLOCKS)
+def test_radarsat_focuses_with_no_centroid_given(data, block):
+    _, _, centroid, sharpness = radarsat.BLOCKS[block]
+    image = sf.focus(radarsat.load(data, block)).compute()
+    assert float(image["doppler_centroid"]) == pytest.approx(centroid, abs=20)
+    assert radarsat.sharpness(image) > 0.9 * sharpness
