@@ -12,6 +12,10 @@ from sarflow._core.echoes import channels, prepare
 from sarflow._core.model import require_kind
 from sarflow._core.phase_history import Band
 from sarflow._core.sensing import as_phase_history
+from sarflow.metrics._arms import arms
+from sarflow.metrics._plane import Plane, brightest
+from sarflow.metrics._point_target import measure
+from sarflow.metrics._response import Response
 
 Row = tuple[str, str]
 _KINDS = {"echoes": "raw echoes", "phase_history": "phase history", "image": "image"}
@@ -54,9 +58,7 @@ def _band(dataset: xr.Dataset) -> Iterator[Row]:
         spans = [(band.center_frequency, band.bandwidth) for band in bands]
     else:
         spans = [(dataset.attrs.get("center_frequency", 0), dataset.attrs.get("bandwidth", 0))]
-    texts = (
-        f"{_hertz(width)} wide, centred on {_hertz(centre)}" for centre, width in spans if centre and width
-    )
+    texts = (f"{_hertz(width)} wide, centred on {_hertz(centre)}" for centre, width in spans if centre and width)
     yield from _labelled("Band", list(dict.fromkeys(texts)))
 
 
@@ -65,9 +67,7 @@ def _track(dataset: xr.Dataset) -> Iterator[Row]:
         return
     tx, rx = dataset["tx_position"], dataset["rx_position"]
     monostatic = bool((tx == rx).all())
-    for label, antenna in (
-        {"Track": tx}.items() if monostatic else {"Transmitter": tx, "Receiver": rx}.items()
-    ):
+    for label, antenna in {"Track": tx}.items() if monostatic else {"Transmitter": tx, "Receiver": rx}.items():
         paths = antenna.transpose(..., "pulse", "xyz").values.reshape(-1, antenna.sizes["pulse"], 3)
         texts = [_path(path) for path in paths]
         yield from _labelled(label, [f"monostatic, {text}" for text in texts] if monostatic else texts)
@@ -99,23 +99,44 @@ def _quality(image: xr.DataArray) -> Iterator[Row]:
         parts = {"": image}
     else:
         parts = {f" (channel {name})": image.isel(channel=i) for i, name in enumerate(image.channel.values)}
-    yield from _labelled("Entropy", [f"{sf.metrics.entropy(c):.4f}{note}" for note, c in parts.items()])
-    yield from _labelled("Brightest", [f"{_brightest(c)}{note}" for note, c in parts.items()])
+    measured = {note: _measure(part) for note, part in parts.items()}
+    for label in ("Entropy", "Contrast", "Brightest", "Response"):
+        yield from _labelled(label, [text + note for note, rows in measured.items() for text in rows.get(label, [])])
 
 
-def _brightest(image: xr.DataArray) -> str:
-    row, column = np.unravel_index(int(abs(image.data).argmax()), image.shape)
-    peak = abs(complex(image[row, column].values))
+def _measure(image: xr.DataArray) -> dict[str, list[str]]:
+    """Texts by label for one channel, which is read a chunk at a time."""
+    index, peak = brightest(image.data)
+    if not np.isfinite(peak):
+        return {"Brightest": ["not measured: the image holds NaN or infinity"]}
+    rows = {"Entropy": [f"{sf.metrics.entropy(image):.4f}"], "Contrast": [f"{sf.metrics.contrast(image):.4g}"]}
     if peak == 0:
-        return "none: every pixel is zero"
-    axes = [(image[image.dims[1]], column), (image[image.dims[0]], row)]
-    place = ", ".join(f"{axis.name} = {_number(axis.values[index])}{_unit(axis)}" for axis, index in axes)
-    return f"{place}, magnitude {peak:.4g}"
+        return rows | {"Brightest": ["none: every pixel is zero"]}
+    axes = {str(dim): image[dim][pixel] for dim, pixel in zip(image.dims, index, strict=True)}
+    place = ", ".join(f"{dim} = {_number(axes[dim])}{_unit(image[dim])}" for dim in reversed(axes))
+    near = {dim: float(value) for dim, value in axes.items()}
+    return rows | {"Brightest": [f"{place}, magnitude {peak:.4g}"], "Response": _response(image, near)}
+
+
+def _response(image: xr.DataArray, near: Mapping[str, float]) -> list[str]:
+    try:
+        response = Response(Plane.of(image, "A point's analysis"), near)
+        # Cuts along the image's axes would miss a rotated response's sidelobes, and flatter it.
+        result, _ = measure(response, arms(response))
+    except sf.SarflowError as error:
+        return [f"not measured. {error}"]
+    texts = []
+    for dim, unit in reversed(list(zip(response.plane.dims, response.plane.units, strict=True))):
+        figures = [f"width {result.width[dim]:.3g} {unit}"]
+        if np.isfinite(result.pslr_db[dim]):
+            figures += [f"PSLR {result.pslr_db[dim]:.1f} dB", f"ISLR {result.islr_db[dim]:.1f} dB"]
+        if abs(result.tilt_deg[dim]) >= 0.5:
+            figures.append(f"tilted {result.tilt_deg[dim]:.1f} deg")
+        texts.append(f"{dim}: {', '.join(figures)}")
+    return texts + response.notes
 
 
 def _step(step: Mapping[str, Any]) -> str:
-    options = (
-        f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in step.get("options", {}).items()
-    )
+    options = (f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in step.get("options", {}).items())
     action = " with ".join(filter(None, (step.get("step"), step.get("plugin"))))
     return f"{action} ({step.get('package')} {step.get('version')}) {' '.join(options)}"

@@ -1,10 +1,11 @@
 """Image entropy, the usual measure of focus."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow._core.errors import SarflowError
-from sarflow.metrics._pixels import Image, pixels_of, summarize
+from sarflow.metrics._pixels import Image, pixels_of, require_finite, summarize
 
 
 def entropy(image: Image) -> float:
@@ -15,11 +16,8 @@ def entropy(image: Image) -> float:
     So do N zeros: an empty image never counts as a sharp one.
     """
     pixels = pixels_of(image, "entropy")
-    peaks, energies, entropies = np.array(summarize(pixels, _piece_entropy)).T
-    if not np.isfinite(peaks).all():
-        raise SarflowError(
-            "entropy needs finite pixels, but the image holds NaN or infinity. Set those pixels to zero."
-        )
+    peaks, energies, entropies = np.array(summarize(_piece_entropy, pixels)).T
+    require_finite(peaks, "entropy")
     if not peaks.any():
         return float(np.log(pixels.size))
     # The entropy of the whole is that of the pieces' shares of the energy plus their weighted own.
@@ -28,8 +26,9 @@ def entropy(image: Image) -> float:
     return _shannon(shares) + float((shares * entropies).sum())
 
 
-def _piece_entropy(magnitude: NDArray[np.float64]) -> tuple[float, float, float]:
+def _piece_entropy(piece: NDArray[Any]) -> tuple[float, float, float]:
     """The peak, the energy in units of the peak's (so that no square overflows) and the entropy."""
+    magnitude = np.abs(piece)
     peak = float(magnitude.max())
     if not 0 < peak < np.inf:
         return peak, 0.0, 0.0

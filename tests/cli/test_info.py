@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import sarflow as sf
+from responses import sampled, turned
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +63,26 @@ def test_each_channel_is_measured(run, image):
 
 def test_a_missing_file_is_named(refused):
     assert "absent.zarr" in refused("info", "absent.zarr")
+
+
+def with_pixels(image, pixels):
+    return image.drop_dims(["x", "y"]).assign(image=pixels)
+
+
+@pytest.mark.parametrize("angle", [0, 20])
+def test_the_brightest_points_widths_and_sidelobes(run, image, angle):
+    pixels = sampled(lambda y, x: np.prod(np.sinc(turned(y - 0.2, x - 0.1, angle)), axis=0))
+    sf.save(with_pixels(image, pixels), "point.zarr")
+    intensity = abs(pixels.values.astype(complex)) ** 2
+    result = run("info", "point.zarr")
+    assert result.err == ""
+    assert f"{intensity.std() / intensity.mean():.4g}" in result.out
+    assert result.out.count("width 0.886 m, PSLR -13.3 dB, ISLR -10.2 dB") == 2
+    assert ("tilted 20.0 deg" in result.out) == bool(angle)
+
+
+def test_a_point_that_cannot_be_measured_says_why(run, image):
+    sf.save(image.sel(x=slice(0, 3)), "cut.zarr")
+    result = run("info", "cut.zarr")
+    assert (result.status, result.err) == (0, "")
+    assert "runs over the edge" in result.out
