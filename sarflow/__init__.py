@@ -12,10 +12,12 @@ _HOMES = {
     "Grid": "grid",
     "focus": "focus",
     "from_phase_history": "importers",
+    "from_pulses": "importers",
     "from_sweeps": "importers",
     "open": "opening",
     "operator": "focus",
     "save": "saving",
+    "simulate": "simulation",
 }
 _MODULES = ("metrics", "plot", "plugin")
 
@@ -25,6 +27,7 @@ __all__ = [
     "SarflowWarning",
     "focus",
     "from_phase_history",
+    "from_pulses",
     "from_sweeps",
     "metrics",
     "open",
@@ -32,15 +35,17 @@ __all__ = [
     "plot",
     "plugin",
     "save",
+    "simulate",
 ]
 
 if _TYPE_CHECKING:
     from sarflow import metrics, plot, plugin
     from sarflow._core.focus import focus, operator
     from sarflow._core.grid import Grid
-    from sarflow._core.importers import from_phase_history, from_sweeps
+    from sarflow._core.importers import from_phase_history, from_pulses, from_sweeps
     from sarflow._core.opening import open
     from sarflow._core.saving import save
+    from sarflow._core.simulation import simulate
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,7 +1,9 @@
 """The interface for plugin authors. The built-in plugins use nothing else of the framework."""
 
 from sarflow._core.beam import Beam
+from sarflow._core.errors import warn
 from sarflow._core.kinds import (
+    Antennas,
     Autofocuser,
     Focuser,
     Format,
@@ -22,6 +24,7 @@ from sarflow._core.windows import Window
 __all__ = [
     "FORMAT_VERSION",
     "SPEED_OF_LIGHT",
+    "Antennas",
     "Autofocuser",
     "Band",
     "Beam",
@@ -40,4 +43,5 @@ __all__ = [
     "Source",
     "Window",
     "hookimpl",
+    "warn",
 ]

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from sarflow import SarflowError, SarflowWarning, __version__
+from sarflow._cli.catalog import catalog
 from sarflow._cli.demo import demo
 from sarflow._cli.focus import focus
 from sarflow._cli.info import info
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (demo, focus, info, plugins):
+for _command in (demo, focus, info, plugins, catalog):
     app.command()(_command)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fsspec.implementations.local import LocalFileSystem
 
+from sarflow._core.datasets import DataSet
 from sarflow._core.errors import SarflowError
 from sarflow._core.kinds import Format, Source
 from sarflow._core.locations import gather, locate
@@ -25,7 +26,7 @@ def check_destination(out: str, overwrite: bool, inputs: Sequence[str] = ()) -> 
     try:
         if is_local:
             _require_writable(name, Path(target.paths[0]))
-        if overwrite and inputs and filesystem.exists(path):
+        if overwrite and inputs and filesystem.exists(path) and DataSet.named(inputs) is None:
             _require_apart(target, gather(inputs))
         _clear_way(plugin, target, overwrite)
     except OSError as error:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.options import Model, Options, parse_options
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
     from sarflow._core.grid import Grid
+    from sarflow._core.model import Complex, Real
     from sarflow._core.operators import Operator
     from sarflow._core.phase_history import Conversion
     from sarflow._core.windows import Window
@@ -37,10 +38,31 @@ class Plugin(ABC, Generic[Model]):
         return parse_options(self.options, values, f"{self.kind} {self.name!r}")  # type: ignore[return-value]
 
 
+@dataclass(frozen=True, eq=False)
+class Antennas:
+    """A geometry's answer. A vector is `(pulse, xyz)`, `(xyz,)` if constant, or `(channel, pulse, xyz)`."""
+
+    tx_position: Real
+    """In metres."""
+    tx_velocity: Real
+    """In metres a second."""
+    boresight: Real | None = None
+    """Of any length. It counts only along with a beamwidth."""
+    beamwidth_deg: float | None = None
+    rx_position: Real | None = None
+    """By default the transmitter's."""
+    rx_velocity: Real | None = None
+    """By default the transmitter's."""
+
+
 class Geometry(Plugin[Model]):
     """Says where the antennas are and where they point."""
 
     kind = "geometry"
+
+    @abstractmethod
+    def antennas(self, time: Real, options: Model) -> Antennas:
+        """The antennas at each `time(pulse)`: two or more, in seconds, rising from 0."""
 
 
 class Sensor(Plugin[Model]):
@@ -51,6 +73,26 @@ class Sensor(Plugin[Model]):
     @abstractmethod
     def conversion(self, echoes: xr.Dataset, waveform: Model) -> Conversion:
         """The linear map from one channel of raw `echoes` to phase history. It must not read the signal."""
+
+    def sample_axis(self, waveform: Model) -> tuple[Literal["fast_time", "frequency"], Real]:
+        """For simulation: the coordinate along `sample`. With "frequency", `echo` gives phase history."""
+        raise SarflowError(f"The sensor {self.name!r} cannot be simulated.")
+
+    def echo(self, waveform: Model, distance: Callable[[Real | float], Real]) -> Complex:
+        """For simulation: a unit scatterer's signal, `(pulse, sample)`, in float64.
+
+        `distance(t)` is its range in metres, `t` seconds after the antennas were at their stated positions:
+        `(pulse, 1)` for a number and `(pulse, sample)` for `t(sample)`. For phase history it is less the reference.
+        """
+        raise SarflowError(f"The sensor {self.name!r} cannot be simulated.")
+
+    def digitize(self, waveform: Model, signal: Complex) -> Complex:
+        """For simulation: what the receiver keeps of the complex64 sum of echoes and noise."""
+        return signal
+
+    def doubt(self, samples: Complex, fast_time: Real, waveform: Model) -> str | None:
+        """A warning, if some consecutive pulses `(pulse, sample)` contradict the waveform's description."""
+        return None
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """`sf.open`: finds the format of a source and has it read."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
+from sarflow._core.datasets import DataSet
 from sarflow._core.errors import SarflowError
 from sarflow._core.kinds import Format, Source
 from sarflow._core.locations import Location, gather
@@ -16,11 +18,21 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
     """Open echoes or an image. The samples are read only when they are computed.
 
     Args:
-        source: A file, folder, glob pattern or fsspec URL, or a list of them.
+        source: A file, folder, glob pattern or fsspec URL, or a list of them; or the name of a catalog's data set.
         format: The name of a format plugin. By default it is detected from the content.
         **options: The options of that format.
     """
-    found = gather(source)
+    if (listed := DataSet.named(source)) is None:
+        found = gather(source)
+    else:
+        if format in (None, listed.format):
+            format, options = listed.format, listed.options | options
+        if format is None:
+            raise SarflowError(
+                f"The catalog names no format that reads {listed.name}. `sarflow catalog {listed.name} --fetch` prints "
+                "the paths of its files: load their arrays, and pass them to an sf.from_... function."
+            )
+        found = replace(gather(listed.fetch()), name=listed.name)
     try:
         entry = registry().find(Format, _detect(found) if format is None else format)
         parsed = entry.plugin.parse(options)

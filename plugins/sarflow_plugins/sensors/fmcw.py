@@ -8,13 +8,14 @@ That is phase history at f = start_frequency + K t, times the residual video pha
 ν = −K τ, so the filter exp(−jπ ν²/K) removes that phase at all ranges at once.
 """
 
-from typing import Self
+from collections.abc import Callable
+from typing import Literal, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat, model_validator
 
-from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Sensor
+from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
 
 class Sweep(Options):
@@ -57,6 +58,7 @@ class Deskew(Conversion):
         delay = turns * sample_rate / abs(sweep.chirp_rate)
         gain = np.where(turns < 0.5, 2.0, 0.0) - (turns == 0) if sweep.real else 1.0
         self.filter = (gain * length / samples * np.exp(-1j * np.pi * sweep.chirp_rate * delay**2)).astype(np.complex64)
+        self.inverse_scale = samples / length / (2 if sweep.real else 1)
         self.frequency = sweep.start_frequency + sweep.chirp_rate * times
         self.reference_range = -sweep.range_bias
         self.range_window = (0.0, SPEED_OF_LIGHT * longest_delay / 2)
@@ -70,6 +72,9 @@ class Deskew(Conversion):
 
     def adjoint(self, history: Complex) -> Complex:
         return _filtered(history, self.filter.conj())[:, self.lead :]
+
+    def inverse(self, history: Complex) -> Complex:
+        return self.adjoint(history) * np.float32(self.inverse_scale)
 
 
 def _filtered(block: Complex, response: Complex) -> Complex:
@@ -89,3 +94,14 @@ class Fmcw(Sensor[Sweep]):
     def conversion(self, echoes: xr.Dataset, waveform: Sweep) -> Conversion:
         time = echoes["fast_time"].values
         return Deskew(waveform, time[0], (len(time) - 1) / (time[-1] - time[0]), len(time))
+
+    def sample_axis(self, waveform: Sweep) -> tuple[Literal["fast_time"], Real]:
+        return "fast_time", np.arange(waveform.samples) / waveform.sample_rate
+
+    def echo(self, waveform: Sweep, distance: Callable[[Real | float], Real]) -> Complex:
+        _, time = self.sample_axis(waveform)
+        delay = 2 * (distance(time - time.mean()) + waveform.range_bias) / SPEED_OF_LIGHT
+        return np.exp(-2j * np.pi * delay * (waveform.start_frequency + waveform.chirp_rate * (time - delay / 2)))
+
+    def digitize(self, waveform: Sweep, signal: Complex) -> Complex:
+        return signal.real.astype(np.complex64) if waveform.real else signal

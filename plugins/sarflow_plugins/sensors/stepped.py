@@ -1,10 +1,13 @@
 """Stepped-frequency radar, such as a network analyser on a rail: each sample is one tone's response."""
 
+from collections.abc import Callable
+from typing import Literal
+
 import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat
 
-from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Sensor
+from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
 
 class Steps(Options):
@@ -39,3 +42,9 @@ class SteppedFrequency(Sensor[Steps]):
 
     def conversion(self, echoes: xr.Dataset, waveform: Steps) -> Conversion:
         return Tones(waveform)
+
+    def sample_axis(self, waveform: Steps) -> tuple[Literal["frequency"], Real]:
+        return "frequency", Tones(waveform).frequency
+
+    def echo(self, waveform: Steps, distance: Callable[[Real | float], Real]) -> Complex:
+        return np.exp(-4j * np.pi / SPEED_OF_LIGHT * distance(0.0) * Tones(waveform).frequency)

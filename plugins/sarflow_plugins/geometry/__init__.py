@@ -1,0 +1,14 @@
+"""Built-in geometries. The scene lies around the origin, and a straight track runs along +x."""
+
+from typing import Any
+
+from sarflow.plugin import Geometry, hookimpl
+from sarflow_plugins.geometry.circular import Arc, Circular
+from sarflow_plugins.geometry.forward import ForwardScan
+from sarflow_plugins.geometry.linear import Bistatic, Linear
+from sarflow_plugins.geometry.measured import Measured
+
+
+@hookimpl
+def sarflow_plugins() -> list[Geometry[Any]]:
+    return [Linear(), Bistatic(), Circular(), Arc(), ForwardScan(), Measured()]

@@ -1,0 +1,56 @@
+"""`sarflow catalog`: the named radar systems and data sets."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sarflow._cli.terminal import say, table, warn
+from sarflow._core.errors import SarflowError
+
+if TYPE_CHECKING:
+    from sarflow._core.catalog import Item
+
+
+def catalog(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="A system or data set to describe.")] = None,
+    fetch: Annotated[bool, typer.Option("--fetch", help="Download the data set NAME, and print its paths.")] = False,
+) -> None:
+    """List the radar systems and data sets, or show one.
+
+    SARFLOW_CATALOG adds catalog files or folders of your own.
+    """
+    import yaml
+
+    from sarflow._core.catalog import Catalog
+    from sarflow._core.datasets import DataSet
+
+    known = Catalog()
+    if fetch:
+        if name is None:
+            raise SarflowError("--fetch needs the name of a data set.")
+        for path in DataSet.of(known.find(name, "data set")).fetch():
+            say(str(path))
+    elif name is not None:
+        fields = _fields(known.find(name))
+        say(yaml.safe_dump(fields, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100).rstrip())
+    else:
+        rows, faults = [], list(known.failures)
+        known.failures.clear()
+        for item in sorted(known.items, key=lambda item: (item.kind != "system", item.name)):
+            try:
+                rows.append((item.kind, item.name, " ".join(_fields(known.find(item.name))["summary"].split())))
+            except SarflowError as error:
+                faults.append(str(error))
+        for fault in dict.fromkeys(faults):
+            warn(fault)
+        table([("KIND", "NAME", "SUMMARY"), *rows])
+
+
+def _fields(item: Item) -> dict[str, Any]:
+    """The entry's fields, checked and with the defaults filled in."""
+    from sarflow._core.datasets import DataSet
+    from sarflow._core.systems import System
+
+    return System.load(item).description() if item.kind == "system" else DataSet.of(item).model_dump(mode="json")

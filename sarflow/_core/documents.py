@@ -1,0 +1,166 @@
+"""Reads the text and YAML files that users write, however their editor saved them."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from sarflow._core.errors import SarflowError
+from sarflow._core.locations import Location, locate
+
+MOST_BYTES = 4 * 2**20
+MOST_LEVELS = 32
+MOST_VALUES = 500_000
+"""An alias counts as all that it stands for, here and in `MOST_LEVELS`."""
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_INTEGER = re.compile(rf"[-+]?{_DIGITS}")
+_FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
+# A longer run of digits is a checksum or a serial number.
+_LONGEST_NUMBER = 39
+
+
+def read_text(location: Location) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file or URL, with `\\n` ending its lines."""
+    name, filesystem, path = locate(location)
+    try:
+        with filesystem.open(path, "rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        raise SarflowError(f"{name} does not exist. Check the path.") from None
+    except Exception as error:
+        # Each remote file system has errors of its own.
+        raise SarflowError(f"Cannot read {name}: {error}. Check the path and its permissions.") from error
+    if len(content) > MOST_BYTES:
+        raise SarflowError(f"{name} is over {MOST_BYTES // 2**20} MB, the limit for a text file. Check the path.")
+    encoding = _encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise SarflowError(f"{name}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8.") from None
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of a first character that is ASCII.
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0, 0, 2), "utf-8")
+
+
+def read_yaml(location: Location) -> dict[str, Any]:
+    """The mapping in a YAML or JSON file, as plain dicts, lists, text, numbers, booleans and None.
+
+    Keys are always text. `9.6e9` is a number and `010` is ten; `no`, `12:30` and dates are text.
+    """
+    text, name = read_text(location), locate(location)[0]
+    # The parser takes a no-break space for part of a word, and a tab for a fault even where it indents nothing.
+    lines = (line.rstrip(" \t") for line in text.replace("\xa0", " ").split("\n"))
+    text = re.sub(r"(?<=[:,])\t+|(?<=\S)\t+(?=#)", " ", "\n".join(lines))
+    try:
+        content = _Builder(yaml.parse(text, yaml.SafeLoader)).document()
+    except yaml.MarkedYAMLError as error:
+        where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        problem = str(error.problem)
+        if "'\\t'" in problem:
+            problem = "YAML is indented with spaces, not tabs"
+        raise SarflowError(f"{name}{where}: {problem}. Mend the YAML there.") from None
+    except (yaml.YAMLError, ValueError, OverflowError) as error:
+        raise SarflowError(f"{name} is not YAML text: {str(error).splitlines()[0]}. Check the file.") from None
+    if not isinstance(content, dict):
+        found = "is empty" if content is None else f"holds {content!r:.40}"
+        raise SarflowError(f"{name} must hold lines of 'key: value', but {found}.")
+    return content
+
+
+class _Builder:
+    """Builds values from the parser's events, so that no tag can construct an object and limits apply early."""
+
+    def __init__(self, events: Iterator[Any]) -> None:
+        self.events = events
+        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        """A value, how many values it holds and how deep it is."""
+        self.count = self.deepest = 0
+
+    def document(self) -> Any:
+        content = None
+        for event in self.events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._value(event, 0)
+                if content is not None and value is not None:
+                    raise _fault(event, "a second document begins, but a file holds one")
+                content = content if value is None else value
+        return content
+
+    def _value(self, event: Any, level: int) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise _fault(event, f"*{event.anchor} has no finished anchor before it (quote text that begins with *)")
+            value, count, depth = self.anchors[event.anchor]
+            self._spend(event, count, level + depth)
+            return value
+        if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
+            raise _fault(event, f"tags such as {event.tag} are not allowed")
+        count, deepest, self.deepest = self.count, self.deepest, level
+        self._spend(event, 1, level)
+        if isinstance(event, yaml.ScalarEvent):
+            value = _scalar(event.value) if event.style is None and event.tag is None else event.value
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self._value(item, level + 1) for item in self._members()]
+        else:
+            value = self._mapping(level + 1)
+        if event.anchor:
+            self.anchors[event.anchor] = value, self.count - count, self.deepest - level
+        self.deepest = max(deepest, self.deepest)
+        return value
+
+    def _mapping(self, level: int) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        for key in self._members():
+            if not isinstance(key, yaml.ScalarEvent):
+                raise _fault(key, "a key must be plain text")
+            if key.value in mapping:
+                raise _fault(key, f"the key {key.value!r} is given twice")
+            mapping[key.value] = self._value(next(self.events), level)
+            if key.value == "<<":
+                merged = mapping["<<"] if isinstance(mapping["<<"], list) else [mapping["<<"]]
+                if not all(isinstance(part, dict) for part in merged):
+                    raise _fault(key, "<< merges only mappings")
+                mapping["<<"] = {name: value for part in reversed(merged) for name, value in part.items()}
+        return mapping.pop("<<", {}) | mapping
+
+    def _members(self) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            yield event
+
+    def _spend(self, event: Any, count: int, level: int) -> None:
+        self.count, self.deepest = self.count + count, max(self.deepest, level)
+        if level > MOST_LEVELS:
+            raise _fault(event, f"the nesting passes the limit of {MOST_LEVELS} levels")
+        if self.count > MOST_VALUES:
+            raise _fault(event, f"the file passes the limit of {MOST_VALUES} values, with aliases written out")
+
+
+def _fault(event: Any, problem: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+
+
+def _scalar(text: str) -> Any:
+    if len(text) > _LONGEST_NUMBER:
+        return text
+    number = text.replace("\N{MINUS SIGN}", "-")
+    if _INTEGER.fullmatch(number):
+        return int(number)
+    return float(number) if _FLOAT.fullmatch(number) else _WORDS.get(text.lower(), text)
