@@ -35,9 +35,7 @@ def keywords(pairs: Sequence[str] | None, verb: Callable[..., Any]) -> dict[str,
         if not key or not equals:
             raise sf.SarflowError(f"Write a plugin option as KEY=VALUE, not {pair!r}.")
         if key in reserved:
-            raise sf.SarflowError(
-                f"{key!r} is not a plugin option. See --help for the command's own options."
-            )
+            raise sf.SarflowError(f"{key!r} is not a plugin option. See --help for the command's own options.")
         if key in options:
             raise sf.SarflowError(f"The option {key!r} is given twice. Keep one.")
         options[key] = _value(text.strip())
@@ -53,8 +51,6 @@ def _value(text: str) -> Any:
         return text
 
 
-def open_input(
-    paths: Sequence[str], input_format: str | None, read_options: Sequence[str] | None
-) -> xr.Dataset:
+def open_input(paths: Sequence[str], input_format: str | None, read_options: Sequence[str] | None) -> xr.Dataset:
     """One dataset from a file, folder, pattern or URL, or from the files that a shell expanded."""
     return sf.open(paths, input_format, **keywords(read_options, sf.open))

@@ -22,9 +22,7 @@ Extent = Annotated[
 Spacing = Annotated[float | None, typer.Option(metavar="METRES", help="Cartesian grid: pixel spacing.")]
 Height = Annotated[float | None, typer.Option(metavar="METRES", help="Height of either grid. Default: 0.")]
 Range = Annotated[Span, typer.Option("--range", metavar="MIN MAX", help="Polar grid: metres from x = y = 0.")]
-Bearing = Annotated[
-    Span, typer.Option(metavar="MIN MAX", help="Polar grid: degrees counter-clockwise from +x.")
-]
+Bearing = Annotated[Span, typer.Option(metavar="MIN MAX", help="Polar grid: degrees counter-clockwise from +x.")]
 Shape = Annotated[
     tuple[int, int] | None, typer.Option(metavar="BEARINGS RANGES", help="Polar grid: numbers of pixels.")
 ]

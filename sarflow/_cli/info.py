@@ -11,9 +11,7 @@ from sarflow._cli.terminal import table
 def info(
     paths: Annotated[
         list[str],
-        typer.Argument(
-            metavar="PATH", help="A file, folder, pattern or URL, or the files of one collection."
-        ),
+        typer.Argument(metavar="PATH", help="A file, folder, pattern or URL, or the files of one collection."),
     ],
     input_format: InputFormat = None,
     read_options: ReadOptions = None,

@@ -153,7 +153,7 @@ def _fastest(echoes: xr.Dataset, grid: Grid | None, window: Window | None) -> En
     able = _able(echoes, grid)
     first = channels(echoes)[0]
     # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
-    for uses_grid in (False, True):
+    for uses_grid in (True,) if "scene_grid" in echoes.attrs else (False, True):
         candidates = [entry for entry in able if entry.plugin.uses_grid == uses_grid]
         imaging = Imaging((grid or default_grid(echoes)) if uses_grid and candidates else None, window)
         costs = {entry.plugin.name: entry.plugin.cost(_input(entry.plugin, first), imaging) for entry in candidates}

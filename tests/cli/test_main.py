@@ -11,9 +11,7 @@ HEAVY = {"numpy", "scipy", "xarray", "dask", "pydantic", "numba", "torch", "matp
 
 
 # typer itself loads pydantic to parse a command's options.
-@pytest.mark.parametrize(
-    ("arguments", "heavy"), [(["--help"], HEAVY), (["focus", "-h"], HEAVY - {"pydantic"})]
-)
+@pytest.mark.parametrize(("arguments", "heavy"), [(["--help"], HEAVY), (["focus", "-h"], HEAVY - {"pydantic"})])
 def test_help_imports_nothing_heavy(arguments, heavy):
     command = [sys.executable, "-X", "importtime", "-m", "sarflow", *arguments]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -5,6 +5,8 @@ shows in the range walk: a scatterer of closest range R appears in the Doppler b
 the right number lines up the range profiles of all the bins. Profiles are powers, so no phase error upsets this.
 """
 
+from itertools import pairwise
+
 import dask
 import dask.array as da
 import numpy as np
@@ -32,7 +34,7 @@ def estimate_squint(signal: da.Array, strip: Stripmap) -> da.Array:
 
 def _estimate(block: Complex, strip: Stripmap, cells: int) -> Real:
     block = block / (np.abs(block).max() or 1)
-    correlation = sum(complex(np.vdot(*pair)) for pair in zip(block[:-1], block[1:], strict=True))
+    correlation = sum(complex(np.vdot(*pair)) for pair in pairwise(block))
     baseband = float(np.angle(correlation)) / (2 * np.pi)
     most = int(_WIDEST_SQUINT / strip.ambiguity - 0.5)
     if most < 1 or len(block) < _LOOKS * _SUBSETS or correlation == 0:

@@ -119,7 +119,7 @@ def _doppler_weights(design: Design, squint: float, sine: Real) -> Real:
         reach = 2.6 * strip.half_beam + abs(squint) * strip.pulse.bandwidth / (2 * strip.pulse.carrier)
         width = min(width, 2 * reach)
     place = (sine - squint) / width
-    weights = design.window.at(place) if design.window else np.abs(place) <= 0.5 + 1e-9
+    weights = design.window.at(place) if design.window else 1.0 * (np.abs(place) <= 0.5 + 1e-9)
     return weights * (np.abs(sine) <= _STEEPEST)
 
 
