@@ -10,7 +10,9 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts without xarray, dask or numba.
 _HOMES = {
     "Grid": "grid",
+    "autofocus": "autofocus.verb",
     "focus": "focus",
+    "from_image": "importers",
     "from_phase_history": "importers",
     "from_pulses": "importers",
     "from_sweeps": "importers",
@@ -25,7 +27,9 @@ __all__ = [
     "Grid",
     "SarflowError",
     "SarflowWarning",
+    "autofocus",
     "focus",
+    "from_image",
     "from_phase_history",
     "from_pulses",
     "from_sweeps",
@@ -40,9 +44,10 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from sarflow import metrics, plot, plugin
+    from sarflow._core.autofocus.verb import autofocus
     from sarflow._core.focus import focus, operator
     from sarflow._core.grid import Grid
-    from sarflow._core.importers import from_phase_history, from_pulses, from_sweeps
+    from sarflow._core.importers import from_image, from_phase_history, from_pulses, from_sweeps
     from sarflow._core.opening import open
     from sarflow._core.saving import save
     from sarflow._core.simulation import simulate

@@ -1,5 +1,6 @@
 """The interface for plugin authors. The built-in plugins use nothing else of the framework."""
 
+from sarflow._core.autofocus.aperture import Aperture, Estimate
 from sarflow._core.beam import Beam
 from sarflow._core.errors import warn
 from sarflow._core.kinds import (
@@ -17,25 +18,32 @@ from sarflow._core.kinds import (
 from sarflow._core.model import FORMAT_VERSION, SPEED_OF_LIGHT, Complex, Real
 from sarflow._core.operators import Operator
 from sarflow._core.options import Options
+from sarflow._core.parts import Indices, Parts, Patch
 from sarflow._core.phase_history import Band, Conversion
 from sarflow._core.registry import hookimpl
+from sarflow._core.threads import in_threads
 from sarflow._core.windows import Window
 
 __all__ = [
     "FORMAT_VERSION",
     "SPEED_OF_LIGHT",
     "Antennas",
+    "Aperture",
     "Autofocuser",
     "Band",
     "Beam",
     "Complex",
     "Conversion",
+    "Estimate",
     "Focuser",
     "Format",
     "Geometry",
     "Imaging",
+    "Indices",
     "Operator",
     "Options",
+    "Parts",
+    "Patch",
     "Real",
     "Recoverer",
     "Regularizer",
@@ -43,5 +51,6 @@ __all__ = [
     "Source",
     "Window",
     "hookimpl",
+    "in_threads",
     "warn",
 ]

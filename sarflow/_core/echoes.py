@@ -79,9 +79,9 @@ def join_channels(parts: Sequence[xr.Dataset], source: xr.Dataset) -> xr.Dataset
     if "channel" not in source.dims:
         return parts[0]
     shared = {name for name, variable in source.data_vars.items() if "channel" not in variable.dims}
-    varying = [name for name in parts[0].data_vars if name not in shared]
+    names = [name for name in parts[0].data_vars if name not in shared]
     try:
-        joined = xr.concat(parts, "channel", data_vars=varying, coords="minimal", compat="override", join="exact")
+        joined = xr.concat(parts, "channel", data_vars=names, coords="minimal", compat="override", join="exact")
     except ValueError as error:
         raise SarflowError(f"The channels give results on different axes: process them one by one. ({error})") from None
     return joined.assign_coords({name: coord for name, coord in source.coords.items() if coord.dims == ("channel",)})

@@ -187,6 +187,32 @@ def from_pulses(
     return stamp(echoes, "echoes", own_step("from_pulses"))
 
 
+def from_image(array: Any, *, spacing: tuple[float, float] | None = None) -> xr.Dataset:
+    """A complex image from another processor.
+
+    Args:
+        array: `(azimuth, range)` or `(channel, azimuth, range)`; numpy, dask or xarray.
+        spacing: metres between pixels along azimuth and range. By default a DataArray keeps its coordinates,
+            and other arrays count pixels.
+    """
+    dims = ("channel", "azimuth", "range")
+    pixels = sample_array("image", labelled(array, *dims))
+    if pixels.ndim not in (2, 3):
+        raise SarflowError(f"The image must be (azimuth, range) or (channel, azimuth, range), not {pixels.shape}.")
+    if pixels.dtype.kind != "c":
+        raise SarflowError("The image is real, so its phase is lost. Give the complex image, or add 0j to a picture.")
+    steps = real_array("spacing", (1, 1) if spacing is None else spacing)
+    if steps.shape != (2,) or (steps <= 0).any():
+        raise SarflowError(f"spacing must be two positive numbers of metres, (azimuth, range), not {spacing!r}.")
+    image = xr.Dataset({"image": (dims[-pixels.ndim :], lazy_samples(pixels))})
+    for dim, step in zip(dims[1:], steps, strict=True):
+        image.coords[dim] = dim, step * np.arange(image.sizes[dim]), {"units": "pixels" if spacing is None else "m"}
+    for dim in set(image.dims) & set(getattr(array, "indexes", ())):
+        if spacing is None or dim == "channel":
+            image.coords[dim] = array[dim].variable
+    return stamp(image, "image", own_step("from_image"))
+
+
 def _describe(echoes: xr.Dataset, sensor: str, waveform: dict[str, Any]) -> xr.Dataset:
     plain = {key: value.item() if getattr(value, "size", 0) == 1 else value for key, value in waveform.items()}
     parsed = registry().find(Sensor, sensor).plugin.parse(plain)

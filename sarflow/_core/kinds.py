@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from fsspec import AbstractFileSystem
 
+    from sarflow._core.autofocus.aperture import Aperture, Estimate
     from sarflow._core.grid import Grid
     from sarflow._core.model import Complex, Real
     from sarflow._core.operators import Operator
@@ -128,6 +129,14 @@ class Autofocuser(Plugin[Model]):
     """Estimates a phase error."""
 
     kind = "autofocuser"
+
+    @abstractmethod
+    def iterations(self, options: Model) -> int:
+        """The most iterations that `estimate` can take. A lazy result needs the length of its cost history."""
+
+    @abstractmethod
+    def estimate(self, aperture: Aperture, options: Model) -> Estimate:
+        """The phase error of `aperture`, passed through `aperture.without_shift`. This runs inside a task."""
 
 
 class Recoverer(Plugin[Model]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import dask
 import dask.array as da
@@ -13,6 +13,7 @@ import numpy as np
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.model import Complex, Real
+from sarflow._core.parts import OperatorParts
 
 
 class Operator(ABC):
@@ -21,6 +22,9 @@ class Operator(ABC):
     A subclass writes `_forward` and `_adjoint` for arrays in memory. If it can spread a large scene over
     many tasks, it also writes `_forward_graph` and `_adjoint_graph`. It must pickle, and hold no samples.
     """
+
+    error_in_doppler: ClassVar[bool] = False
+    """Whether phase errors are taken over the Doppler bins of its `(azimuth, range)` image, not over pulses."""
 
     def __init__(self, signal_shape: tuple[int, int], coords: Mapping[str, Real]) -> None:
         self.signal_shape = signal_shape
@@ -50,6 +54,13 @@ class Operator(ABC):
     def delayed(self) -> Any:
         """The operator as a dask Delayed with its `parameters` computed, to pass to a task."""
         return dask.delayed(_with_parameters, pure=True)(_with_parameters(self, {}), dict(self.parameters))
+
+    def parts(self, signal: da.Array, patches: Any) -> Any:
+        """The Delayed `Parts`, one for each pulse, of the image of `signal` over a Delayed list of patches.
+
+        This serves any operator. One that can form a patch alone, or correlate directly, overrides it for speed.
+        """
+        return dask.delayed(OperatorParts, pure=True)(self.delayed(), signal, patches)
 
     def _settled(self) -> Operator:
         if any(isinstance(value, da.Array) for value in self.parameters.values()):

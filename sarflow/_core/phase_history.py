@@ -144,6 +144,9 @@ class Converted(Operator):
         super().__init__((inner.signal_shape[0], samples), inner.coords)
         self.inner, self.conversion, self.kept = inner, conversion, inner.kept
 
+    def parts(self, signal: da.Array, patches: Any) -> Any:
+        return self.inner.parts(_by_pulse(self.conversion.forward, signal, self.inner.signal_shape[1]), patches)
+
     def _forward(self, signal: Complex) -> Complex:
         return self.inner.forward(self.conversion.forward(signal))
 

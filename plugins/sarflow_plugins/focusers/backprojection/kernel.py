@@ -76,6 +76,8 @@ def _run(mode: int, profiles: Complex, pulses: Pulses, points: Real, image: Comp
         width = -(-2 * reach // LANES) * LANES
         group = max(STRIDE // width, 1)
         pixels = np.array(image[region], np.complex64, order="C")
+        if mode != _BACKPROJECT and not pixels.any():
+            continue
         geometry = np.array(points[region], order="C"), ball, balls, storage, exact
         tables = (
             _aligned(8 * max(STRIDE, width)),
@@ -83,7 +85,7 @@ def _run(mode: int, profiles: Complex, pulses: Pulses, points: Real, image: Comp
             _aligned(cubics.line_length(width)),
         )
         collection = profiles, records, pulses.period, pulses.beam_null, is_simple
-        _sweep(mode, collection, geometry, (width, *tables), (index, work), pixels, sums)
+        _sweep(mode, collection, geometry, (width, *tables), (index, work, np.empty(most, bool)), pixels, sums)
         if mode == _BACKPROJECT:
             image[region] = pixels
     return sums
@@ -221,17 +223,20 @@ def _deposit(
 
 
 @inlined
-def _exchange(pixels: Any, storage: Any, inwards: bool) -> None:
-    """Copy a cell's pixels into its storage, or back. Slots that pad a patch hold zero."""
+def _exchange(pixels: Any, storage: Any, inwards: bool) -> bool:
+    """Copy a cell's pixels into its storage, or back. Slots that pad a patch hold zero. True if all are zero."""
     rows, columns = pixels.shape
+    is_blank = True
     for slot in range(cells.slot_count(rows, columns)):
         row, column = cells.pixel_of(slot, columns)
         if row >= rows or column >= columns:
             storage[REAL + slot] = storage[IMAG + slot] = 0
         elif inwards:
             storage[REAL + slot], storage[IMAG + slot] = pixels[row, column].real, pixels[row, column].imag
+            is_blank &= pixels[row, column] == 0
         else:
             pixels[row, column] = complex(storage[REAL + slot], storage[IMAG + slot])
+    return is_blank
 
 
 @kernel
@@ -240,7 +245,7 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
     profiles, pulses, period, null, is_simple = collection
     points, region_ball, balls, storages, exacts = geometry
     width, tables, firsts, line = tabulation
-    index, work = scratch
+    index, work, is_idle = scratch
     pitch = 8 * width if mode == _PROJECT else width
     rows, columns = pixels.shape
     across = (columns + SIDE - 1) // SIDE
@@ -249,7 +254,7 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
         top, left = cell // across * SIDE, cell % across * SIDE
         storage = storages[cell * STORAGE : (cell + 1) * STORAGE]
         cells.lay_out(points[top : top + SIDE, left : left + SIDE], balls[cell], storage, exacts[cell * 3 * AREA :])
-        _exchange(pixels[top : top + SIDE, left : left + SIDE], storage, True)
+        is_idle[cell] = _exchange(pixels[top : top + SIDE, left : left + SIDE], storage, True) and mode != _BACKPROJECT
 
     for start in range(0, len(pulses), len(firsts)):
         members = min(len(firsts), len(pulses) - start)
@@ -266,6 +271,8 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
                 cubics.tabulate(profiles[start + member], pulse, period, firsts[member], width, line, table)
 
         for cell in range(cell_count):
+            if is_idle[cell]:
+                continue
             ball, storage = balls[cell], storages[cell * STORAGE : (cell + 1) * STORAGE]
             exact = exacts[cell * 3 * AREA : (cell + 1) * 3 * AREA]
             slots = cells.slot_count(min(rows - cell // across * SIDE, SIDE), min(columns - cell % across * SIDE, SIDE))

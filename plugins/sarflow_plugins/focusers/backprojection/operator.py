@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from sarflow import Grid
 from sarflow.plugin import Beam, Complex, Imaging, Operator, Real
 from sarflow_plugins.focusers.backprojection import kernel
+from sarflow_plugins.focusers.backprojection.parts import ProfileParts, patch_points, share
 from sarflow_plugins.focusers.backprojection.pulses import Pulses, compress, compress_adjoint, cut
 
 # The side of the pieces whose pixel positions are held at once.
@@ -37,8 +39,19 @@ class Backprojection(Operator):
         self.grid, self.pulses = imaging.grid, Pulses.of(history)
         self.pulse_weights, self.sample_weights = _weights(history, imaging)
         self.tile = tile or int(np.clip(2 ** np.ceil(np.log2(np.sqrt(np.prod(self.grid.shape)) / 8)), 512, 2048))
-        most = pulse_block or max(min(_PROFILE_BYTES // (8 * self.pulses.period), max(pulses // 4, 128)), 1)
+        most = pulse_block or max(min(_PROFILE_BYTES // (8 * self.pulses.period), max(-(-pulses // 4), 64)), 1)
         self.blocks = _even_slices(pulses, most)
+
+    def parts(self, signal: da.Array, patches: Any) -> Any:
+        points = dask.delayed(patch_points, pure=True)(dask.delayed(self.grid, pure=True, traverse=False), patches)
+        shares = []
+        for block, samples in zip(
+            self.blocks, signal.rechunk((_sizes(self.blocks), -1)).to_delayed().flat, strict=True
+        ):
+            weights = self.pulse_weights[block], self.sample_weights
+            profiles = dask.delayed(compress, pure=True)(samples, *weights, self.pulses.period)
+            shares.append(dask.delayed(share, pure=True)(profiles, self.pulses[block], points))
+        return dask.delayed(ProfileParts, pure=True)(points, shares)
 
     def _forward(self, signal: Complex) -> Complex:
         image = None

@@ -20,6 +20,8 @@ _META = np.empty((0, 0), np.complex64)
 class RangeDoppler(Operator):
     """Maps raw stripmap echoes to as many pixels, at their closest range and position along the track."""
 
+    error_in_doppler = True
+
     def __init__(
         self, strip: Stripmap, signal: da.Array, window: Window | None, doppler_bandwidth: float | None, crop: bool
     ) -> None:

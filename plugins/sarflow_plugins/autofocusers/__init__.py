@@ -1,0 +1,13 @@
+"""Built-in autofocusers."""
+
+from typing import Any
+
+from sarflow.plugin import Autofocuser, hookimpl
+from sarflow_plugins.autofocusers.auto import Auto
+from sarflow_plugins.autofocusers.fpa import Fpa
+from sarflow_plugins.autofocusers.mea import AbwMea, Mea
+
+
+@hookimpl
+def sarflow_plugins() -> list[Autofocuser[Any]]:
+    return [Auto(), Fpa(), Mea(), AbwMea()]

@@ -1,0 +1,67 @@
+"""Minimises the weighted entropy. An iteration forms one image and correlates one."""
+
+from collections import deque
+
+import numpy as np
+
+from sarflow.plugin import Aperture, Estimate, Real
+from sarflow_plugins.autofocusers.entropy import Blocks, Entropies
+
+_MEMORY = 12
+# No step turns the aperture by more than this, in radians RMS: beyond it the cost is nothing like a parabola.
+_LONGEST_STEP = 1.0
+
+
+def gradient_descent(aperture: Aperture, blocks: Blocks, phase: Real, iterations: int, rate: float | None) -> Estimate:
+    """`phase ← phase − rate · gradient`, a fixed number of times, as published."""
+    # Each of M parts holds 1/M of the energy, so the curvature falls as 1/M. This rate is stable for a lone point.
+    rate = aperture.count / (4 * np.log(aperture.count) * blocks.members[:2].shape[0]) if rate is None else rate
+    state = Entropies(aperture.image(phase), blocks)
+    cost = [state.values[0]]
+    for _ in range(iterations):
+        phase = phase - rate * state.gradient(aperture, phase, state.weights())
+        state = Entropies(aperture.image(phase), blocks)
+        cost.append(state.values[0])
+    return Estimate(phase, cost)
+
+
+def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: int, tolerance: float) -> Estimate:
+    """Limited-memory BFGS. It is written out because the weights change between steps, which scipy's forbids."""
+    scale = aperture.lit / (np.convolve(np.pad(aperture.energy, 4, "edge"), np.ones(9) / 9, "valid") + 0.1)
+    state = Entropies(aperture.image(phase), blocks)
+    cost, pairs = [state.values[0]], deque[tuple[Real, Real]](maxlen=_MEMORY)
+    step = earlier = np.zeros(aperture.count)
+    quiet = 0
+    for _ in range(iterations):
+        weights = state.weights()
+        gradient = state.gradient(aperture, phase, weights)
+        if step @ (gradient - earlier) > 0:
+            pairs.append((step, gradient - earlier))
+        earlier, step = gradient, _direction(gradient, pairs, scale, aperture.count / 8)
+        step *= _LONGEST_STEP / max(np.sqrt(np.mean(step**2)), _LONGEST_STEP)
+        for _ in range(6):
+            trial = Entropies(aperture.image(phase + step), blocks)
+            if (gain := weights @ (state.values - trial.values)) > -1e-4 * (gradient @ step):
+                break
+            step = step / 4
+        else:
+            break
+        phase, state = phase + step, trial
+        cost.append(state.values[0])
+        quiet = quiet + 1 if gain < tolerance else 0
+        if quiet == 2:
+            break
+    return Estimate(phase, cost)
+
+
+def _direction(gradient: Real, pairs: deque[tuple[Real, Real]], scale: Real, first_rate: float) -> Real:
+    """−H⁻¹·gradient, by the two-loop recursion over pairs of (step, change in gradient)."""
+    direction, shares = -gradient, []
+    for step, change in reversed(pairs):
+        shares.append(step @ direction / (step @ change))
+        direction = direction - shares[-1] * change
+    rate = pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ (scale * pairs[-1][1])) if pairs else first_rate
+    direction = rate * scale * direction
+    for step, change in pairs:
+        direction = direction + step * (shares.pop() - change @ direction / (step @ change))
+    return direction

@@ -1,0 +1,69 @@
+"""Image entropy with block weights, and its gradient.
+
+With p = |I|²/Σ|I|² over the image or over one block, H = −Σ p ln p. The cost is `H + Σ_k w_k H_k`, where
+`w_k ∝ H_k − min H_k` sums to 1 and is held constant within a step. With E = Σ|I|² and S = Σ|I|² ln|I|²,
+
+    H = ln E − S/E,    ∂H/∂|I|² = (S/E − ln|I|²)/E,
+
+so blocks cost only their own sums E and S: the logarithm is shared.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sarflow.plugin import Aperture, Complex, Real
+
+
+class Blocks:
+    """Regions of an image, which may overlap, as runs of the flattened image that belong to the same ones."""
+
+    def __init__(self, masks: NDArray[np.bool_]) -> None:
+        """`masks(block, pixel)`; with no blocks the cost is the plain entropy."""
+        changes = (masks[:, 1:] != masks[:, :-1]).any(axis=0)
+        self.starts = np.flatnonzero(np.r_[True, changes])
+        self.lengths = np.diff(self.starts, append=masks.shape[1])
+        self.members = np.vstack([np.ones(len(self.starts)), masks[:, self.starts]])
+        """`(region, run)`. Region 0 is the whole image."""
+
+    @classmethod
+    def none(cls, pixels: int) -> "Blocks":
+        return cls(np.zeros((0, pixels), bool))
+
+
+class Entropies:
+    """The entropy of an image and of each block. A block without energy has none, and gets no weight."""
+
+    def __init__(self, image: Complex, blocks: Blocks | None = None) -> None:
+        self.blocks = blocks = blocks or Blocks.none(image.size)
+        magnitude = np.abs(image).ravel()
+        self.image, self.peak = image, float(magnitude.max()) or 1.0
+        power = np.square(magnitude / np.float32(self.peak))
+        self.logarithm = np.log(power + np.float32(1e-30))
+        energy, moment = (
+            np.sum(blocks.members * np.add.reduceat(values, blocks.starts, dtype=np.float64), axis=1)
+            for values in (power, power * self.logarithm)
+        )
+        self.filled = energy > 1e-20
+        self.energy = np.where(self.filled, energy, 1.0)
+        self.mean_logarithm = moment / self.energy
+        self.values = np.where(self.filled, np.log(self.energy) - self.mean_logarithm, 0.0)
+        """The whole image's entropy, then each block's."""
+
+    def weights(self) -> Real:
+        """1 for the whole image, then each w_k. Blocks of equal entropy all get 0."""
+        filled, values = self.filled[1:], self.values[1:]
+        excess = np.where(filled, values - values[filled].min(initial=np.inf), 0.0)
+        return np.r_[1.0, excess / excess.sum() if excess.sum() > 1e-6 else 0 * excess]
+
+    def gradient(self, aperture: Aperture, phase: Real, weights: Real) -> Real:
+        """∂(weights·values)/∂phase, for the image that `phase` gave."""
+        scale = (weights * self.filled / self.energy)[:, None] * self.blocks.members
+        slope, offset = scale.sum(axis=0), np.sum(scale * self.mean_logarithm[:, None], axis=0)
+        per_power = np.repeat(offset.astype(np.float32), self.blocks.lengths)
+        per_power -= np.repeat(slope.astype(np.float32), self.blocks.lengths) * self.logarithm
+        pull = self.image / np.float32(self.peak) * per_power.reshape(self.image.shape)
+        return 2 * np.imag(np.exp(-1j * phase) * aperture.correlate(pull)) / self.peak
+
+
+def entropy(image: Complex) -> float:
+    return float(Entropies(image).values[0])

@@ -1,0 +1,112 @@
+"""Minimum-entropy autofocus, plain and with adaptive block weights (Yoo, Lee and Lee).
+
+A bright scatterer rules the gradient of the whole image's entropy. ABW-MEA adds the entropies of blocks, weighted
+towards those that are least sharp, so that weak and distributed scatterers have a say in the one shared phase.
+"""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from sarflow import SarflowError
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real, warn
+from sarflow_plugins.autofocusers.descent import gradient_descent, quasi_newton
+from sarflow_plugins.autofocusers.entropy import Blocks
+from sarflow_plugins.autofocusers.fpa import Thresholds, preserve_features
+
+# Only a start: the descent does the fine work.
+_COARSE = Thresholds(iterations=15, forgetting=0.8)
+Count = Annotated[int, Field(ge=1, le=256)]
+Region = dict[str, tuple[float, float]]
+
+
+class Descent(Options):
+    published: bool = False
+    """Run as published: plain gradient descent from zero, for exactly `iterations` steps."""
+    iterations: PositiveInt | None = None
+    """The most descent steps: by default 60, or 10 if `published`."""
+    learning_rate: PositiveFloat | None = None
+    """The factor on the gradient, if `published`. By default it follows the number of pulses."""
+    start: Literal["fpa", "zero"] = "fpa"
+    """Where the default descent starts. From zero it can stall on errors of many radians."""
+    tolerance: float = Field(5e-5, ge=0)
+    """Unless `published`, stop when two steps in a row lower the cost by less than this."""
+
+    @property
+    def steps(self) -> int:
+        return self.iterations or (10 if self.published else 60)
+
+
+class BlockDescent(Descent):
+    blocks: Literal["auto"] | Count | tuple[Count, Count] | Annotated[list[Region], Field(min_length=1)] = "auto"
+    """A count along azimuth, counts along rows and columns, or regions as in [{"x": (0, 9), "y": (2, 5)}, ...]."""
+
+
+def _minimise(aperture: Aperture, options: Descent, blocks: Blocks) -> Estimate:
+    phase, before = np.zeros(aperture.count), []
+    if options.published:
+        found = gradient_descent(aperture, blocks, phase, options.steps, options.learning_rate)
+    else:
+        if options.start == "fpa":
+            coarse = preserve_features(aperture, _COARSE)
+            if coarse.cost[-1] < coarse.cost[0]:
+                phase, before = aperture.without_shift(coarse.phase), list(coarse.cost[:-1])
+        found = quasi_newton(aperture, blocks, phase, options.steps, options.tolerance)
+    return Estimate(aperture.without_shift(found.phase), [*before, *found.cost])
+
+
+def _masks(aperture: Aperture, blocks: Any) -> NDArray[np.bool_]:
+    """`(block, pixel)`."""
+    coords = {dim: values.ravel() for dim, values in aperture.coords.items()}
+    if isinstance(blocks, list):
+        return np.array([_region(coords, region) for region in blocks])
+    if blocks == "auto":
+        # Up to nine blocks of equal area, since entropy grows with it, each big enough to hold a scatterer's smear.
+        blocks = [int(np.clip(len(np.unique(values)) // 48, 1, 3)) for values in coords.values()]
+    elif isinstance(blocks, int):
+        blocks = [blocks if dim == aperture.azimuth else 1 for dim in coords]
+    rows, columns = coords.values()
+    labels = _equal_shares(rows, blocks[0]) * blocks[1]
+    for band in np.unique(labels):
+        labels[labels == band] += _equal_shares(columns[labels == band], blocks[1])
+    return labels == np.unique(labels)[:, None]
+
+
+def _equal_shares(values: Real, count: int) -> NDArray[np.intp]:
+    return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
+
+
+def _region(coords: dict[str, Real], region: Region) -> NDArray[np.bool_]:
+    if not region or not region.keys() <= coords.keys():
+        raise SarflowError(
+            f"A block must give limits along {' or '.join(coords)}, the image's dimensions, not {region}."
+        )
+    mask = np.all([(coords[dim] >= min(ends)) & (coords[dim] <= max(ends)) for dim, ends in region.items()], axis=0)
+    if not mask.any():
+        warn(f"The block {region} holds none of the pixels that the estimate uses. Move it, or set roi or max_pixels.")
+    return mask
+
+
+class Mea(Autofocuser[Descent]):
+    name = "mea"
+    summary = "Minimum-entropy autofocus"
+    accepts = "echoes or a complex image"
+    options = Descent
+
+    def iterations(self, options: Descent) -> int:
+        return options.steps + (_COARSE.iterations if options.start == "fpa" and not options.published else 0)
+
+    def estimate(self, aperture: Aperture, options: Descent) -> Estimate:
+        return _minimise(aperture, options, Blocks.none(aperture.initial.size))
+
+
+class AbwMea(Mea):
+    name = "abw-mea"
+    summary = "Minimum entropy with adaptive block weights, for scenes of strong and weak scatterers"
+    options = BlockDescent
+
+    def estimate(self, aperture: Aperture, options: Descent) -> Estimate:
+        assert isinstance(options, BlockDescent)
+        return _minimise(aperture, options, Blocks(_masks(aperture, options.blocks)))

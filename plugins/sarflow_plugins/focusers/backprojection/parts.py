@@ -1,0 +1,66 @@
+"""The pulses of a backprojected image as its parts, for autofocus."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sarflow import Grid
+from sarflow.plugin import Complex, Indices, Parts, Patch, Real, in_threads
+from sarflow_plugins.focusers.backprojection import kernel
+from sarflow_plugins.focusers.backprojection.pulses import Pulses, cut
+
+Share = Sequence[tuple[Complex, Pulses]]
+"""What one block of pulses holds for each patch."""
+
+
+def patch_points(grid: Grid, patches: Sequence[Patch]) -> list[Real]:
+    return [grid.crop(*patch).points() for patch in patches]
+
+
+def share(profiles: Complex, pulses: Pulses, points: Sequence[Real]) -> Share:
+    return [cut(profiles, pulses, kernel.bounding_ball(patch)) for patch in points]
+
+
+class ProfileParts(Parts):
+    """Keeps only the range bins that the patches reach, so memory goes as pulses × their width."""
+
+    def __init__(self, points: Sequence[Real], shares: Sequence[Share]) -> None:
+        self.points, self.shares = points, shares
+        self.tops = np.cumsum([0, *(len(patch) for patch in points)])
+        self.starts = np.cumsum([0, *(len(block[0][1]) for block in shares)])
+        self.count, self.shape = int(self.starts[-1]), (int(self.tops[-1]), points[0].shape[1])
+
+    def combine(self, weights: Complex) -> Complex:
+        def of_block(block: int) -> Complex:
+            image = np.zeros(self.shape, np.complex64)
+            scale = weights[self.starts[block] : self.starts[block + 1], None].astype(np.complex64)
+            for (profiles, pulses), points, pixels in zip(
+                self.shares[block], self.points, self._split(image), strict=True
+            ):
+                kernel.backproject(profiles * scale, pulses, points, pixels)
+            return image
+
+        image = np.zeros(self.shape, np.complex64)
+        # A few blocks at a time, so that their partial images do not pile up.
+        for first in range(0, len(self.shares), 16):
+            for partial in in_threads(of_block, range(first, min(first + 16, len(self.shares)))):
+                image += partial
+        return image
+
+    def correlate(self, image: Complex) -> Complex:
+        def of_block(block: Share) -> Complex:
+            patches = zip(block, self.points, self._split(image), strict=True)
+            return np.sum([kernel.correlate(*held, points, pixels) for held, points, pixels in patches], axis=0)
+
+        return np.concatenate(in_threads(of_block, self.shares))
+
+    def sample(self, rows: Indices, columns: Indices) -> Complex:
+        values, one = np.empty((len(rows), self.count), np.complex64), np.ones((1, 1), np.complex64)
+        for line, row, column in zip(values, rows, columns, strict=True):
+            patch = int(np.searchsorted(self.tops, row, "right")) - 1
+            point = self.points[patch][row - self.tops[patch], column].reshape(1, 1, 3)
+            line[:] = np.concatenate([kernel.correlate(*block[patch], point, one) for block in self.shares])
+        return values
+
+    def _split(self, image: Complex) -> list[Complex]:
+        return np.split(image, self.tops[1:-1])

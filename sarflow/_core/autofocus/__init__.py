@@ -1,0 +1,1 @@
+"""Autofocus: what the plugins estimate on, and how their estimate is applied."""

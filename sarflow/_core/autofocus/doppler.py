@@ -1,0 +1,200 @@
+"""The Doppler bins of a complex image as its parts, and the correction of a whole image.
+
+In a stripmap image a bin is one row of the azimuth spectrum. In a backprojected image, a pulse's energy lies on a
+ray of the two-dimensional spectrum, at whatever angle the radar looked from, so a bin is a thin wedge. That holds
+only once the curvature of the wavefront has been taken off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import fft
+
+from sarflow._core.beam import Beam
+from sarflow._core.grid import Grid
+from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
+from sarflow._core.parts import Indices, Parts
+from sarflow._core.threads import thread_count
+
+_META = np.empty((0, 0), np.complex64)
+
+
+def doppler_axis(count: int) -> Real:
+    """The bins' frequencies in cycles a pixel, rising."""
+    return fft.fftshift(fft.fftfreq(count))
+
+
+class AzimuthBins(Parts):
+    """The rows of the azimuth spectrum of `image(azimuth, range)`, over the image's `rows`."""
+
+    def __init__(self, image: Complex, rows: Indices) -> None:
+        spectrum = fft.fft(image, axis=0, workers=thread_count())
+        self.count, self.shape, self.rows = len(image), (len(rows), image.shape[1]), slice(rows[0], rows[-1] + 1)
+        energy = np.sum(np.abs(spectrum / (np.abs(spectrum).max() or 1)) ** 2, axis=1, dtype=np.float64)
+        centroid = energy @ np.exp(2j * np.pi * fft.fftfreq(self.count))
+        # The centroid of a flat spectrum is noise.
+        centre = np.angle(centroid) / (2 * np.pi) if abs(centroid) > 0.05 * energy.sum() else 0.0
+        self.bins = (np.arange(self.count) + round(centre * self.count) - self.count // 2) % self.count
+        """The FFT bin of each part."""
+        self.spectrum = spectrum
+
+    def on_axis(self, phase: Real) -> Real:
+        return fft.fftshift(phase[np.argsort(self.bins)])
+
+    def combine(self, weights: Complex) -> Complex:
+        weighted = self.spectrum * weights[np.argsort(self.bins), None].astype(np.complex64)
+        return fft.ifft(weighted, axis=0, overwrite_x=True, workers=thread_count())[self.rows]
+
+    def correlate(self, image: Complex) -> Complex:
+        whole = np.zeros_like(self.spectrum)
+        whole[self.rows] = image
+        transformed = fft.fft(whole, axis=0, norm="forward", overwrite_x=True, workers=thread_count())
+        return np.vecdot(transformed, self.spectrum)[self.bins]
+
+    def sample(self, rows: Indices, columns: Indices) -> Complex:
+        turns = np.outer(rows + self.rows.start, self.bins) % self.count / self.count
+        return (self.spectrum[:, columns][self.bins].T * np.exp(2j * np.pi * turns) / self.count).astype(np.complex64)
+
+
+def correct_azimuth(image: da.Array, phase: da.Array) -> da.Array:
+    """`image(azimuth, range)` without the error `phase` over `doppler_axis`."""
+    columns = image.rechunk((-1, max(2**21 // image.shape[0], 1)))
+    return da.blockwise(_correct_columns, "ij", columns, "ij", phase, "k", concatenate=True, meta=_META)
+
+
+def _correct_columns(block: Complex, phase: Real) -> Complex:
+    if not phase.any():
+        return block
+    correction = np.exp(-1j * fft.ifftshift(phase)).astype(np.complex64)
+    return fft.ifft(fft.fft(block, axis=0) * correction[:, None], axis=0, overwrite_x=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """How the middle of the aperture sees a grid."""
+
+    grid: Grid
+    antennas: Real
+    """Transmitter and receiver, `(2, xyz)`."""
+    turns_per_metre: float
+    cell: float
+    """The range resolution, in metres."""
+    carrier: Real
+    """The carrier at the grid's centre, in cycles a pixel along rows and columns."""
+    is_staring: bool
+    """Whether the same pulses light all of the grid. If not, each pixel has its own, and all share one carrier."""
+
+    @classmethod
+    def of(cls, image: xr.Dataset) -> Look:
+        grid, beam = Grid.of(image), Beam.of(image)
+        around = grid.crop(*(np.clip([size // 2 - 1, size // 2], 0, None) for size in grid.shape)).points()
+        gain = beam.gain(around[1, 1][None])[:, 0] if beam else np.ones(image.sizes["pulse"])
+        middle = np.searchsorted(np.cumsum(gain), gain.sum() / 2)
+        antennas = np.stack([image[name].values[middle] for name in ("tx_position", "rx_position")])
+        ranges, per_metre = _half_path(around, antennas), 2 * image.attrs["center_frequency"] / SPEED_OF_LIGHT
+        carrier = per_metre * (ranges[1, 1] - np.array([ranges[0, 1], ranges[1, 0]]))
+        cell = SPEED_OF_LIGHT / (2 * image.attrs["bandwidth"])
+        return cls(grid, antennas, per_metre, cell, carrier if carrier.any() else np.array([0.0, 1]), gain.min() > 0.5)
+
+    @property
+    def azimuth(self) -> str:
+        return list(self.grid.coords)[int(np.abs(self.carrier).argmin())]
+
+    def turns(self, rows: Indices, columns: Indices) -> Real:
+        """The phase of the carrier over some rows and columns, in turns."""
+        if self.is_staring:
+            return self.turns_per_metre * _half_path(self.grid.crop(rows, columns).points(), self.antennas)
+        return np.add.outer(self.carrier[0] * rows, self.carrier[1] * columns)
+
+    def lines(self, rows: Indices, columns: Indices) -> Indices:
+        """The range cell of each pixel."""
+        return np.rint(self.turns(rows, columns) / (self.turns_per_metre * self.cell)).astype(np.intp)
+
+    def across(self, row_frequency: Real, column_frequency: Real) -> Real:
+        """The Doppler of each bin of the baseband spectrum: its frequency across the look, scaled to the carrier."""
+        length = float(np.linalg.norm(self.carrier))
+        along = self.carrier / length
+        # The sign makes it the plain frequency along `azimuth` when the grid is square to the look.
+        aside = np.array([along[1], -along[0]])
+        aside *= np.sign(aside[np.abs(aside).argmax()])
+        radial = length + np.add.outer(along[0] * row_frequency, along[1] * column_frequency)
+        sideways = np.add.outer(aside[0] * row_frequency, aside[1] * column_frequency)
+        return sideways * length / np.maximum(radial, length / 2)
+
+    def doppler(self, shape: tuple[int, int]) -> Real:
+        """The centres of the wedges that a patch of `shape` resolves."""
+        aside = np.abs(self.carrier[::-1]) / np.linalg.norm(self.carrier)
+        step = float(np.max(aside / shape))
+        count = max(round(aside.sum() / step), 1)
+        return (np.arange(count) - count // 2) * step
+
+
+def _half_path(points: Real, antennas: Real) -> Real:
+    return (np.linalg.norm(points - antennas[0], axis=-1) + np.linalg.norm(points - antennas[1], axis=-1)) / 2
+
+
+class Wedges(Parts):
+    """The wedges of the spectrum of one baseband patch of a backprojected image."""
+
+    def __init__(self, patch: Complex, look: Look) -> None:
+        doppler = look.doppler(patch.shape)
+        self.count, self.shape = len(doppler), patch.shape
+        self.spectrum = fft.fft2(patch, workers=thread_count())
+        self.labels = np.rint(_place(look.across(*map(fft.fftfreq, patch.shape)), doppler)).astype(np.intp)
+
+    def combine(self, weights: Complex) -> Complex:
+        weighted = self.spectrum * weights.astype(np.complex64)[self.labels]
+        return fft.ifft2(weighted, overwrite_x=True, workers=thread_count())
+
+    def correlate(self, image: Complex) -> Complex:
+        return self._by_wedge(fft.fft2(image, norm="forward", workers=thread_count()).conj() * self.spectrum)
+
+    def sample(self, rows: Indices, columns: Indices) -> Complex:
+        down, across = (
+            np.exp(2j * np.pi * np.outer(index, fft.fftfreq(size))).astype(np.complex64) / np.float32(size)
+            for index, size in zip((rows, columns), self.shape, strict=True)
+        )
+        waves = zip(down, across, strict=True)
+        return np.array([self._by_wedge(self.spectrum * row[:, None] * column) for row, column in waves], np.complex64)
+
+    def _by_wedge(self, values: Complex) -> Complex:
+        real, imag = (np.bincount(self.labels.ravel(), part.ravel(), self.count) for part in (values.real, values.imag))
+        return real + 1j * imag
+
+
+def _place(across: Real, doppler: Real) -> Real:
+    """The fractional index along `doppler` of each of `across`."""
+    return np.interp(across, doppler, np.arange(len(doppler), dtype=np.float64))
+
+
+def to_baseband(image: da.Array, look: Look, sign: int = -1) -> da.Array:
+    """`image` with its carrier taken off, or with `sign=+1` put back."""
+    return image.map_blocks(_modulate, look, sign, meta=_META)
+
+
+def _modulate(block: Complex, look: Look, sign: int, block_info: Any = None) -> Complex:
+    turns = look.turns(*(np.arange(*span) for span in block_info[0]["array-location"]))
+    return block * np.exp(sign * 2j * np.pi * (turns % 1)).astype(np.complex64)
+
+
+def correct_wedges(baseband: da.Array, phase: da.Array, look: Look, patch_shape: tuple[int, int]) -> da.Array:
+    """The image of which `baseband` is the envelope, without the error `phase` over `look.doppler(patch_shape)`."""
+    rows, columns = (max(2**21 // baseband.shape[1], 1), -1), (-1, max(2**21 // baseband.shape[0], 1))
+    half_way = baseband.rechunk(rows).map_blocks(fft.fft, meta=_META).rechunk(columns)
+    frequency = da.from_array(fft.fftfreq(baseband.shape[1]), half_way.chunks[1:])
+    settings = {"look": look, "doppler": look.doppler(patch_shape), "is_whole": patch_shape == baseband.shape}
+    arrays = half_way, "ij", frequency, "j", phase, "k"
+    corrected = da.blockwise(_correct_wedges, "ij", *arrays, **settings, concatenate=True, meta=_META)
+    return to_baseband(corrected.rechunk(rows).map_blocks(fft.ifft, meta=_META), look, +1)
+
+
+def _correct_wedges(block: Complex, frequency: Real, phase: Real, look: Look, doppler: Real, is_whole: bool) -> Complex:
+    place = _place(look.across(fft.fftfreq(len(block)), frequency), doppler)
+    # The whole image resolves finer wedges than a patch did, and steps between them would make ghosts.
+    correction = np.interp(np.rint(place) if is_whole else place, np.arange(len(phase)), np.exp(-1j * phase))
+    return fft.ifft(fft.fft(block, axis=0) * np.exp(1j * np.angle(correction)).astype(np.complex64), axis=0)

@@ -1,0 +1,176 @@
+"""`sf.autofocus`: builds the graph that estimates a phase error and forms the corrected image."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sarflow._core.arrays import number
+from sarflow._core.autofocus import doppler, patches
+from sarflow._core.autofocus.aperture import Aperture
+from sarflow._core.autofocus.solve import solve
+from sarflow._core.echoes import channels, join_channels, prepare
+from sarflow._core.errors import SarflowError
+from sarflow._core.focus import Plan
+from sarflow._core.grid import Grid
+from sarflow._core.images import has_geometry, image_coords, prepare_image
+from sarflow._core.kinds import Autofocuser
+from sarflow._core.model import Complex, Real, require_kind, stamp
+from sarflow._core.options import Options
+from sarflow._core.parts import Parts, Patch, stacked_pixels
+from sarflow._core.registry import registry
+from sarflow._core.sensing import vetted_signal
+
+# An iteration costs pixels × pulses on echoes, but only an FFT on an image.
+_ECHO_PIXELS, _IMAGE_PIXELS = 160_000, 2**21
+_RESULTS = ("phase_error", "cost", "iterations")
+
+
+def autofocus(
+    data: xr.Dataset,
+    method: str = "auto",
+    *,
+    focuser: str | None = None,
+    grid: Grid | None = None,
+    window: Any = None,
+    focuser_options: Mapping[str, Any] | None = None,
+    roi: Mapping[str, tuple[float, float]] | None = None,
+    max_pixels: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The lazy image of echoes, or a sharper version of an image, with its phase error removed.
+
+    The result also holds `phase_error` in radians, over `pulse` or `doppler`, the `cost` at each iteration, and
+    the number of `iterations` run. Each channel has its own estimate.
+
+    Args:
+        data: echoes, or a complex image.
+        method: an autofocuser's name.
+        focuser: for echoes, as `method` of `focus`.
+        grid: for echoes, as in `focus`.
+        window: for echoes, as in `focus`.
+        focuser_options: for echoes, the focuser's own options.
+        roi: limits by dimension, such as `{"x": (0, 20)}`. The estimate uses only these pixels, but corrects all.
+        max_pixels: the most pixels to iterate on. In a larger scene, the best patches stand in for it.
+        **options: the autofocuser's own; `sarflow plugins NAME` lists them.
+    """
+    kind = require_kind(data, "autofocus", "echoes", "phase_history", "image")
+    entry = registry().find(Autofocuser, method)
+    most = None if max_pixels is None else max(int(number("max_pixels", max_pixels, positive=True)), 16)
+    job = Job(entry.plugin, entry.plugin.parse(options), roi, most)
+    if kind == "image":
+        if focuser or grid or window or focuser_options:
+            raise SarflowError("focuser, grid and window apply to echoes, but this Dataset is an image already.")
+        source = prepare_image(data, "autofocus").drop_vars(_RESULTS, errors="ignore")
+        source = source.drop_dims(["doppler", "iteration"], errors="ignore")
+        results = [job.on_image(channel) for channel in channels(source)]
+    else:
+        source = prepare(data, "autofocus")
+        plan = Plan.make(source, focuser, grid, window, focuser_options or {})
+        results = [job.on_echoes(channel, plan) for channel in channels(source)]
+        source = stamp(source, kind, plan.step())
+    limits = roi and {dim: [float(axis.min()), float(axis.max())] for dim, axis in _selected(results[0], roi).items()}
+    step = entry.step("autofocus", job.options, roi=limits or None, max_pixels=most)
+    return stamp(join_channels(results, source), "image", step, source)
+
+
+def _selected(image: xr.Dataset, roi: Any) -> dict[str, Real]:
+    coords = image_coords(image)
+    return {dim: coords[dim][index] for dim, index in zip(coords, patches.region_of_interest(coords, roi), strict=True)}
+
+
+@dataclass(frozen=True)
+class Job:
+    """An autofocuser with its settings, to run on one channel at a time."""
+
+    plugin: Autofocuser[Any]
+    options: Options
+    roi: Any
+    most: int | None
+
+    def on_echoes(self, channel: xr.Dataset, plan: Plan) -> xr.Dataset:
+        operator, signal = plan.operator(channel), vetted_signal(channel)
+        blurred = plan.dataset(channel, operator, operator.forward(signal))
+        if operator.error_in_doppler:
+            return self.on_image(blurred)
+        region = patches.region_of_interest(image_coords(blurred), self.roi)
+        rows, columns = (np.arange(size)[part] for size, part in zip(operator.image_shape, operator.kept, strict=True))
+        region = rows[region[0]], columns[region[1]]
+        chosen = dask.delayed(patches.of_echoes(channel, plan, region, self.most or _ECHO_PIXELS), pure=True)
+        look = doppler.Look.of(blurred) if has_geometry(blurred) else None
+        aperture = dask.delayed(pulse_aperture, pure=True)(
+            operator.parts(signal, chosen), chosen, operator.coords, look
+        )
+        phase, history = self._results(aperture, len(signal))
+        corrected = signal * da.exp(-1j * phase).astype(np.complex64)[:, None]
+        return plan.dataset(channel, operator, operator.forward(corrected)).assign(
+            phase_error=("pulse", phase), **history
+        )
+
+    def on_image(self, image: xr.Dataset) -> xr.Dataset:
+        pixels, coords = image["image"].data, image_coords(image)
+        region, most = patches.region_of_interest(coords, self.roi), self.most or _IMAGE_PIXELS
+        if has_geometry(image):
+            look = doppler.Look.of(image)
+            baseband = doppler.to_baseband(pixels, look)
+            patch, shape = patches.of_image(pixels, region, most)
+            aperture = dask.delayed(_wedge_aperture, pure=True)(patches.take(baseband, patch), patch, look)
+            axis = look.doppler(shape)
+            phase, history = self._results(aperture, len(axis))
+            corrected = doppler.correct_wedges(baseband, phase, look, shape)
+        else:
+            patch = patches.of_range_lines(pixels, region, most)
+            lines = patches.take(pixels, (np.arange(len(pixels)), patch[1]))
+            aperture = dask.delayed(azimuth_aperture, pure=True)(lines, patch, coords)
+            axis = doppler.doppler_axis(len(pixels))
+            phase, history = self._results(aperture, len(axis))
+            corrected = doppler.correct_azimuth(pixels, phase)
+        image = image.assign(image=(image["image"].dims, corrected), phase_error=("doppler", phase), **history)
+        return image.assign_coords(doppler=("doppler", axis, {"units": "cycles a pixel"}))
+
+    def _results(self, aperture: Any, count: int) -> tuple[da.Array, dict[str, Any]]:
+        phase, cost, iterations = dask.delayed(_solve, pure=True, nout=3)(self.plugin, self.options, aperture)
+        history = {
+            "cost": ("iteration", da.from_delayed(cost, (self.plugin.iterations(self.options) + 1,), float)),
+            "iterations": ((), da.from_delayed(iterations, (), int)),
+        }
+        return da.from_delayed(phase, (count,), float), history
+
+
+def _solve(plugin: Autofocuser[Any], options: Options, aperture: Aperture) -> tuple[Real, Real, Any]:
+    phase, cost, iterations = solve(plugin, options, aperture)
+    return aperture.parts.on_axis(phase), cost, iterations
+
+
+def pulse_aperture(
+    parts: Parts, chosen: Sequence[Patch], coords: Mapping[str, Real], look: doppler.Look | None
+) -> Aperture:
+    """The pulses of an operator over some patches. Without a `look`, rows are taken to run along azimuth."""
+    lines = []
+    for which, (rows, columns) in enumerate(chosen):
+        cells = look.lines(rows, columns) if look else np.tile(columns, (len(rows), 1))
+        lines.append((cells - cells.min()) * len(chosen) + which)
+    azimuth = look.azimuth if look else next(iter(coords))
+    carrier = np.concatenate([look.turns(*patch) for patch in chosen]) if look and look.is_staring else None
+    return Aperture(parts, _pixel_coords(coords, chosen), azimuth, np.concatenate(lines), carrier)
+
+
+def azimuth_aperture(lines: Complex, patch: Patch, coords: Mapping[str, Real]) -> Aperture:
+    """The Doppler bins of whole range `lines`, the columns of `patch`, judged on the rows of `patch`."""
+    return pulse_aperture(doppler.AzimuthBins(lines, patch[0]), [patch], coords, None)
+
+
+def _wedge_aperture(pixels: Complex, patch: Patch, look: doppler.Look) -> Aperture:
+    lines = look.lines(*patch)
+    coords = _pixel_coords(look.grid.coords, [patch])
+    return Aperture(doppler.Wedges(pixels, look), coords, look.azimuth, lines - lines.min())
+
+
+def _pixel_coords(coords: Mapping[str, Real], chosen: Sequence[Patch]) -> dict[str, Real]:
+    return {dim: axis[index] for (dim, axis), index in zip(coords.items(), stacked_pixels(chosen), strict=True)}

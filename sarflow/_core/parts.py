@@ -1,0 +1,70 @@
+"""An image as a weighted sum of parts, one for each pulse or Doppler bin."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sarflow._core.model import Complex, Real
+
+if TYPE_CHECKING:
+    from sarflow._core.operators import Operator
+
+Indices = NDArray[np.intp]
+Patch = tuple[Indices, Indices]
+"""The rows and the columns of a piece of an image. Patches of one width are stacked into one tall image."""
+
+
+class Parts(ABC):
+    """`count` parts, in order along the aperture, over an image of `shape`. They need not be stored."""
+
+    count: int
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def combine(self, weights: Complex) -> Complex:
+        """`Σ_m weights[m] · part[m]`."""
+
+    @abstractmethod
+    def correlate(self, image: Complex) -> Complex:
+        """`Σ_x conj(image[x]) · part[m][x]`, for each m."""
+
+    def sample(self, rows: Indices, columns: Indices) -> Complex:
+        """Every part's value at some pixels, as `(pixel, part)`."""
+        values = np.empty((len(rows), self.count), np.complex64)
+        for line, pixel in zip(values, zip(rows, columns, strict=True), strict=True):
+            spike = np.zeros(self.shape, np.complex64)
+            spike[pixel] = 1
+            line[:] = self.correlate(spike)
+        return values
+
+    def on_axis(self, phase: Real) -> Real:
+        """A value for each part, in the order in which results store them."""
+        return phase
+
+
+class OperatorParts(Parts):
+    """The pulses of any operator, through its forward map and its adjoint."""
+
+    def __init__(self, operator: Operator, signal: Complex, patches: Sequence[Patch]) -> None:
+        self.operator, self.signal = operator, signal
+        self.pixels = stacked_pixels(patches)
+        self.count, self.shape = len(signal), self.pixels[0].shape
+
+    def combine(self, weights: Complex) -> Complex:
+        return self.operator.forward(self.signal * weights.astype(np.complex64)[:, None])[self.pixels]
+
+    def correlate(self, image: Complex) -> Complex:
+        whole = np.zeros(self.operator.image_shape, np.complex64)
+        whole[self.pixels] = image
+        return np.vecdot(self.operator.adjoint(whole), self.signal)
+
+
+def stacked_pixels(patches: Sequence[Patch]) -> tuple[Indices, Indices]:
+    """The row and the column, in the whole image, of each pixel of the stacked patches."""
+    rows, columns = zip(*(np.meshgrid(*patch, indexing="ij") for patch in patches), strict=True)
+    return np.concatenate(rows), np.concatenate(columns)
