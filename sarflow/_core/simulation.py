@@ -13,7 +13,9 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
 from sarflow._core import disturbances, scattering
 from sarflow._core.coverage import default_grid
+from sarflow._core.autofocus.doppler import doppler_axis
 from sarflow._core.echoes import channels
+from sarflow._core.autofocus.doppler import doppler_axis
 from sarflow._core.errors import SarflowError
 from sarflow._core.focus import operator
 from sarflow._core.grid import Grid
@@ -88,14 +90,15 @@ def simulate(
     if phase_error is not None:
         error = disturbances.phase_error(phase_error, echoes.sizes["pulse"], settings.seed)
         over = settings.phase_error_over or ("doppler" if is_strip else "pulse")
-        echoes["true_phase_error"] = over, error
         rotation = np.exp(1j * error).astype(np.complex64)
         if over == "doppler":
-            echoes.coords["doppler"], bins = _doppler_bins(channels(echoes)[0], radar.fields.prf)
+            order = np.argsort(_doppler_bins(channels(echoes)[0], radar.fields.prf))
+            echoes.coords["doppler"], error = doppler_axis(len(error)), np.fft.fftshift(error[order])
             signal = signal.rechunk((1, -1, "auto"))
-            signal = signal.map_blocks(_rotate_doppler, rotation[np.argsort(bins)], meta=signal._meta)
+            signal = signal.map_blocks(_rotate_doppler, rotation[order], meta=signal._meta)
         else:
             signal = signal * rotation[:, None]
+        echoes["true_phase_error"] = over, error
     signal = _with_noise(signal.rechunk(by_pulse), content, settings)
     signal = signal.map_blocks(_digitize, radar.sensor, radar.waveform, meta=signal._meta)
     echoes["signal"] = echoes["signal"].dims, signal if "channel" in echoes.dims else signal[0]
@@ -125,14 +128,14 @@ def _scatter(content: Targets | da.Array, channel: xr.Dataset, radar: System, gr
     return scattering.from_picture(content, channel, grid)
 
 
-def _doppler_bins(channel: xr.Dataset, prf: float) -> tuple[Real, Any]:
-    """The rising Doppler frequencies, in hertz, of one PRF around the beam's centroid, and their FFT bins."""
+def _doppler_bins(channel: xr.Dataset, prf: float) -> Any:
+    """The FFT bins of one PRF around the beam's centroid, in rising order of Doppler."""
     pulses, centroid = channel.sizes["pulse"], 0.0
     if "boresight" in channel:
         closing = np.mean(np.sum(channel["boresight"].values * channel["tx_velocity"].values, axis=1))
         centroid = 2 * closing * Band.of(as_phase_history(channel)[0]).center_frequency / SPEED_OF_LIGHT
     steps = round(centroid / prf * pulses) + np.arange(pulses) - pulses // 2
-    return steps * prf / pulses, steps % pulses
+    return steps % pulses
 
 
 def _rotate_doppler(block: Complex, rotation: Complex) -> Complex:

@@ -192,9 +192,15 @@ def test_a_doppler_error_turns_each_bin_of_the_image(squint_deg):
     raw = sf.simulate(picture, "airborne-x", phase_error=error, geometry={"squint_deg": squint_deg})
     centroid = 2 * 120 * np.sin(np.radians(squint_deg)) * 9.6e9 / C
     assert raw.true_phase_error.dims == ("doppler",)
-    assert float(raw.doppler[32]) == pytest.approx(centroid, abs=1)
-    transform = np.exp(-2j * np.pi * np.outer(raw.doppler, raw.time))
-    assert error_db(transform @ sf.focus(raw).image.values, np.exp(1j * error)[:, None] * (transform @ picture)) < -80
+    np.testing.assert_array_equal(raw.true_phase_error, np.roll(error, round(centroid / 100 * 65)))
+    transform = np.exp(-2j * np.pi * np.outer(raw.doppler, np.arange(65)))
+    assert (
+        error_db(
+            transform @ sf.focus(raw).image.values,
+            np.exp(1j * raw.true_phase_error.values)[:, None] * (transform @ picture),
+        )
+        < -80
+    )
     json.dumps(raw.attrs)
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from sarflow.plugin import Aperture, Autofocuser, Estimate, Options
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real
 from sarflow_plugins.autofocusers.entropy import entropy
 from sarflow_plugins.autofocusers.mea import Descent, Mea
 
 # A smaller fall in entropy is not worth a change to the data.
 _LEAST_GAIN = 1e-3
+_CLEAR_GAIN = 0.02
 
 
 class Auto(Autofocuser[Options]):
@@ -23,4 +24,21 @@ class Auto(Autofocuser[Options]):
         before, after = found.cost[0], entropy(aperture.image(found.phase))
         if after > before - _LEAST_GAIN:
             return Estimate(np.zeros(aperture.count), [*found.cost, before])
-        return Estimate(found.phase, [*found.cost, after])
+        phase, after = _between_pixels(aperture, found.phase, after)
+        return Estimate(phase, [*found.cost, after])
+
+
+def _between_pixels(aperture: Aperture, phase: Real, unshifted: float) -> tuple[Real, float]:
+    """`phase` with the shift of up to half a pixel that is clearly sharpest, if one is, and the entropy.
+
+    The data does not fix the shift that finely, and a scatterer that falls between pixels loses up to 4 dB.
+    """
+    if aperture.parts.pixel_slope is None:
+        return phase, unshifted
+    pixel = aperture.parts.pixel_slope * (np.arange(aperture.count) - (aperture.count - 1) / 2)
+    # The entropy repeats with each pixel of shift, so three values give its first harmonic.
+    shifts = np.array([0, 1, -1]) / 3
+    entropies = [unshifted, *(entropy(aperture.image(phase + shift * pixel)) for shift in shifts[1:])]
+    best = phase + np.angle(-np.exp(2j * np.pi * shifts) @ entropies) / (2 * np.pi) * pixel
+    shifted = entropy(aperture.image(best))
+    return (best, shifted) if shifted < unshifted - _CLEAR_GAIN else (phase, unshifted)

@@ -6,6 +6,9 @@ With p = |I|²/Σ|I|² over the image or over one block, H = −Σ p ln p. The c
     H = ln E − S/E,    ∂H/∂|I|² = (S/E − ln|I|²)/E,
 
 so blocks cost only their own sums E and S: the logarithm is shared.
+
+On a grid smaller than the scene that the pulses could resolve, H can also be lowered by throwing energy off the
+grid. A toll on −ln E takes that gain away. Where energy is conserved, it changes nothing.
 """
 
 import numpy as np
@@ -55,10 +58,19 @@ class Entropies:
         excess = np.where(filled, values - values[filled].min(initial=np.inf), 0.0)
         return np.r_[1.0, excess / excess.sum() if excess.sum() > 1e-6 else 0 * excess]
 
-    def gradient(self, aperture: Aperture, phase: Real, weights: Real) -> Real:
-        """∂(weights·values)/∂phase, for the image that `phase` gave."""
+    def toll(self) -> float:
+        """What a unit of ln E would add to the entropy if that energy were spread evenly instead of lost."""
+        return float(np.log(self.image.size) - self.values[0])
+
+    def cost(self, weights: Real, toll: float = 0.0) -> float:
+        """`weights·values − toll·ln E`."""
+        return float(weights @ self.values - toll * (np.log(self.energy[0]) + 2 * np.log(self.peak)))
+
+    def gradient(self, aperture: Aperture, phase: Real, weights: Real, toll: float = 0.0) -> Real:
+        """∂cost/∂phase, for the image that `phase` gave."""
         scale = (weights * self.filled / self.energy)[:, None] * self.blocks.members
         slope, offset = scale.sum(axis=0), np.sum(scale * self.mean_logarithm[:, None], axis=0)
+        offset -= toll / self.energy[0]
         per_power = np.repeat(offset.astype(np.float32), self.blocks.lengths)
         per_power -= np.repeat(slope.astype(np.float32), self.blocks.lengths) * self.logarithm
         pull = self.image / np.float32(self.peak) * per_power.reshape(self.image.shape)

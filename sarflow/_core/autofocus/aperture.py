@@ -12,9 +12,6 @@ from sarflow._core.autofocus import shift
 from sarflow._core.model import Complex, Real
 from sarflow._core.parts import Indices, Parts
 
-# Parts with less than this share of the mean energy hold no usable phase.
-_FAINT = 0.02
-
 
 @dataclass(frozen=True)
 class Estimate:
@@ -61,7 +58,7 @@ class Aperture:
     @property
     def lit(self) -> Real:
         """1 for the parts that hold enough energy to have a phase, 0 for the rest."""
-        return (self.energy > _FAINT).astype(np.float64)
+        return (self.energy > self.parts.faint).astype(np.float64)
 
     def image(self, phase: Real) -> Complex:
         """The image with the error `phase` removed. Do not modify it."""

@@ -22,6 +22,8 @@ from sarflow._core.parts import Indices, Parts
 from sarflow._core.threads import thread_count
 
 _META = np.empty((0, 0), np.complex64)
+# Bins this faint lie beyond the band, and hold only noise and leakage.
+_OUT_OF_BAND = 0.02
 
 
 def doppler_axis(count: int) -> Real:
@@ -32,6 +34,8 @@ def doppler_axis(count: int) -> Real:
 class AzimuthBins(Parts):
     """The rows of the azimuth spectrum of `image(azimuth, range)`, over the image's `rows`."""
 
+    faint = _OUT_OF_BAND
+
     def __init__(self, image: Complex, rows: Indices) -> None:
         spectrum = fft.fft(image, axis=0, workers=thread_count())
         self.count, self.shape, self.rows = len(image), (len(rows), image.shape[1]), slice(rows[0], rows[-1] + 1)
@@ -41,7 +45,7 @@ class AzimuthBins(Parts):
         centre = np.angle(centroid) / (2 * np.pi) if abs(centroid) > 0.05 * energy.sum() else 0.0
         self.bins = (np.arange(self.count) + round(centre * self.count) - self.count // 2) % self.count
         """The FFT bin of each part."""
-        self.spectrum = spectrum
+        self.spectrum, self.pixel_slope = spectrum, 2 * np.pi / self.count
 
     def on_axis(self, phase: Real) -> Real:
         return fft.fftshift(phase[np.argsort(self.bins)])
@@ -140,6 +144,8 @@ def _half_path(points: Real, antennas: Real) -> Real:
 
 class Wedges(Parts):
     """The wedges of the spectrum of one baseband patch of a backprojected image."""
+
+    faint = _OUT_OF_BAND
 
     def __init__(self, patch: Complex, look: Look) -> None:
         doppler = look.doppler(patch.shape)

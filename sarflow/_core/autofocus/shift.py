@@ -51,7 +51,7 @@ def without_walk(turned: Complex, combine: Callable[[Complex], Complex], carrier
     for _ in range(5):
         early, late = (np.abs(combine(turned.conj() * half)).astype(np.float64) ** 2 for half in (first, ~first))
         walk = _walk(early, late, carrier)
-        turned = turned * np.exp(-2j * np.pi * walk * index / (len(turned) / 2))
+        turned = turned * np.exp(2j * np.pi * walk * index / (len(turned) / 2))
         if abs(walk) < 0.1:
             break
     return turned

@@ -91,10 +91,12 @@ def test_the_centroid_is_estimated_with_its_ambiguity(radar, shape, squint_deg):
     )
     assert float(estimated["doppler_centroid"]) == pytest.approx(centroid, abs=0.04 * radar["prf"])
     assert radarsat.sharpness(estimated) > 0.95 * radarsat.sharpness(stated)
-    places = [sf.metrics.point_target(image).position for image in (estimated, stated)]
-    assert {dim: places[0][dim] + float(estimated[f"{dim}_offset"]) for dim in places[0]} == pytest.approx(
-        places[1], abs=0.3
-    )
+    azimuth, slant = sf.metrics.point_target(estimated).position.values()
+    closest = {
+        "azimuth": azimuth + float(estimated["azimuth_offset"]),
+        "range": slant * float(estimated["range_scale"]),
+    }
+    assert sf.metrics.point_target(stated, near=closest).position == pytest.approx(closest, abs=0.3)
 
 
 @pytest.mark.filterwarnings("ignore:The scene has too little contrast")

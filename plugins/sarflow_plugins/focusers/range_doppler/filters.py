@@ -31,36 +31,35 @@ class Design:
     """The settings of the filters, apart from the squint, which may be known only when they run."""
 
     strip: Stripmap
-    range_scale: float
-    """D₀."""
     window: Window | None
     doppler_bandwidth: float | None
 
-    def shifts(self, squint: float) -> tuple[float, float]:
-        """How far the image's axes move, in metres and by whole pixels, to stay on what a squinted beam saw."""
-        strip, cosine = self.strip, np.sqrt(1 - squint**2)
-        ahead = strip.middle * squint
-        # One scatterer that is off centre in a broadside beam looks like a squint of up to half the track.
-        slack = strip.pulses * strip.step / (2 if strip.squint is None else 8)
-        if abs(squint) <= strip.ambiguity / 2 and abs(ahead) <= slack:
-            return 0.0, 0.0
-        nearer = strip.middle * (cosine - self.range_scale)
-        return strip.step * round(ahead / strip.step), strip.cell * round(nearer / strip.cell)
+    def placement(self, squint: float) -> tuple[float, float]:
+        """The azimuth axis's shift in metres, and D₀. They keep the image on the ground that a squinted beam saw."""
+        strip, ahead = self.strip, self.strip.middle * squint
+        cosine = float(np.sqrt(1 - squint**2))
+        if strip.squint is None:
+            # One scatterer that is off centre in a broadside beam looks like a squint of up to half the track.
+            is_slight = abs(ahead) <= strip.pulses * strip.step / 2
+        else:
+            is_slight = abs(ahead) <= strip.pulses * strip.step / 8 and (1 - cosine) * strip.middle < strip.cell
+        if is_slight and abs(squint) <= strip.ambiguity / 2:
+            return 0.0, 1.0
+        return strip.step * round(ahead / strip.step), cosine
 
 
 class Filters:
     """The three phases for some Doppler bins, in turns, as polynomials along range."""
 
     def __init__(self, design: Design, squint: float, rows: slice = slice(None)) -> None:
-        strip, pulse, scale = design.strip, design.strip.pulse, design.range_scale
+        strip, pulse, (azimuth_shift, scale) = design.strip, design.strip.pulse, design.placement(squint)
         c, carrier, sample_rate = SPEED_OF_LIGHT, pulse.carrier, SPEED_OF_LIGHT / (2 * strip.cell)
         from_centroid = (fft.fftfreq(strip.pulses)[rows] - squint / strip.ambiguity + 0.5) % 1 - 0.5
         sine = squint + from_centroid * strip.ambiguity
         self.row_weights = _doppler_weights(design, squint, sine).astype(np.float32)
         sine = np.clip(sine, -_STEEPEST, _STEEPEST)
         cosine = np.sqrt(1 - sine**2)
-        azimuth_shift, range_shift = design.shifts(squint)
-        middle = strip.middle * scale + range_shift
+        middle = strip.middle * scale
         coupling = 2 * middle * sine**2 / (c * carrier * cosine**3)
         dechirp = 1 / pulse.chirp_rate - coupling
         alpha = scale / cosine - 1

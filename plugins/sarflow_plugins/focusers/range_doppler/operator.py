@@ -7,13 +7,12 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from sarflow.plugin import SPEED_OF_LIGHT, Complex, Operator, Window, warn
+from sarflow.plugin import Complex, Operator, Window, warn
 from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
 from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
 
 _CHUNK_BYTES = 16 * 2**20
-_SLIGHT_SQUINT = np.sin(np.radians(4))
 _META = np.empty((0, 0), np.complex64)
 
 
@@ -25,22 +24,23 @@ class RangeDoppler(Operator):
     def __init__(
         self, strip: Stripmap, signal: da.Array, window: Window | None, doppler_bandwidth: float | None, crop: bool
     ) -> None:
-        self.design = Design(strip, _range_scale(strip.squint), window, doppler_bandwidth)
+        self.design = Design(strip, window, doppler_bandwidth)
+        shift, scale = left_over = 0.0, 1.0
         if strip.squint is None:
-            squint = estimate_squint(signal, strip).map_blocks(_vetted, self.design, dtype=float)
+            squint = estimate_squint(signal, strip).map_blocks(_vetted, strip, dtype=float)
             # An index cannot be lazy, so what the estimate does to the axes is stored beside them.
-            shifts, offsets = (0.0, 0.0), [squint.map_blocks(_shift, self.design, axis, dtype=float) for axis in (0, 1)]
+            left_over = tuple(squint.map_blocks(_placement, self.design, axis, dtype=float) for axis in (0, 1))
         else:
-            squint = _vetted(np.array(strip.squint), self.design)
-            shifts, offsets = self.design.shifts(strip.squint), [0.0, 0.0]
+            squint = _vetted(np.array(strip.squint), strip)
+            shift, scale = self.design.placement(strip.squint)
         coords = {
-            "azimuth": shifts[0] + strip.start + strip.step * np.arange(strip.pulses),
-            "range": shifts[1] + self.design.range_scale * (strip.near + strip.cell * np.arange(strip.samples)),
+            "azimuth": shift + strip.start + strip.step * np.arange(strip.pulses),
+            "range": scale * (strip.near + strip.cell * np.arange(strip.samples)),
         }
         super().__init__((strip.pulses, strip.samples), coords)
         self.kept = slice(None), slice(strip.whole if crop else None)
         centroid = squint * (strip.prf / strip.ambiguity)
-        self.parameters = {"doppler_centroid": centroid, "azimuth_offset": offsets[0], "range_offset": offsets[1]}
+        self.parameters = {"doppler_centroid": centroid, "azimuth_offset": left_over[0], "range_scale": left_over[1]}
 
     @functools.cached_property
     def _filters(self) -> Filters:
@@ -72,28 +72,15 @@ class RangeDoppler(Operator):
         return filtered.rechunk(columns).map_blocks(_along_azimuth, True, meta=_META)
 
 
-def _range_scale(squint: float | None) -> float:
-    """Closest ranges are the recorded ones times cos(squint). A slight squint keeps the recorded spacing."""
-    return 1.0 if squint is None or abs(squint) < _SLIGHT_SQUINT else float(np.sqrt(1 - squint**2))
-
-
 def _squint(design: Design, centroid: Any) -> float:
     return float(centroid) * design.strip.ambiguity / design.strip.prf
 
 
-def _shift(squint: Any, design: Design, axis: int) -> Any:
-    return np.array(design.shifts(float(squint))[axis])
+def _placement(squint: Any, design: Design, axis: int) -> Any:
+    return np.array(design.placement(float(squint))[axis])
 
 
-def _vetted(squint: Any, design: Design) -> Any:
-    strip = design.strip
-    # Scaling the chirps to the recorded spacing moves their spectra, at the swath's edge by this share of the band.
-    spill = (1 / np.sqrt(1 - squint**2) - 1) * strip.whole * strip.cell / (SPEED_OF_LIGHT * strip.pulse.pulse_length)
-    if strip.squint is None and spill > 0.05:
-        warn(
-            f"The estimated squint of {np.degrees(np.arcsin(squint)):.1f}° blurs the edges of the swath unless it is "
-            f"known in advance. Give doppler_centroid={squint * strip.prf / strip.ambiguity:.0f}."
-        )
+def _vetted(squint: Any, strip: Stripmap) -> Any:
     if (phase := strip.defocus(float(squint))) > BLURRING_PHASE:
         warn(
             f"At this squint and bandwidth, range-doppler leaves a phase error of {phase:.1f} rad at the edges of the "
