@@ -18,6 +18,7 @@ _HOMES = {
     "from_sweeps": "importers",
     "open": "opening",
     "operator": "focus",
+    "progress": "progress",
     "save": "saving",
     "simulate": "simulation",
 }
@@ -38,6 +39,7 @@ __all__ = [
     "operator",
     "plot",
     "plugin",
+    "progress",
     "save",
     "simulate",
 ]
@@ -49,6 +51,7 @@ if _TYPE_CHECKING:
     from sarflow._core.grid import Grid
     from sarflow._core.importers import from_image, from_phase_history, from_pulses, from_sweeps
     from sarflow._core.opening import open
+    from sarflow._core.progress import progress
     from sarflow._core.saving import save
     from sarflow._core.simulation import simulate
 else:

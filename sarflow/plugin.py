@@ -20,6 +20,7 @@ from sarflow._core.operators import Operator
 from sarflow._core.options import Options
 from sarflow._core.parts import Indices, Parts, Patch
 from sarflow._core.phase_history import Band, Conversion
+from sarflow._core.progress import report_progress
 from sarflow._core.registry import hookimpl
 from sarflow._core.threads import in_threads
 from sarflow._core.windows import Window
@@ -52,5 +53,6 @@ __all__ = [
     "Window",
     "hookimpl",
     "in_threads",
+    "report_progress",
     "warn",
 ]

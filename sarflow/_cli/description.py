@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from sarflow.metrics._point_target import measure
 from sarflow.metrics._response import Response
 
 Row = tuple[str, str]
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _KINDS = {"echoes": "raw echoes", "phase_history": "phase history", "image": "image"}
 _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
 
@@ -29,12 +30,17 @@ def describe(dataset: xr.Dataset) -> list[Row]:
     if kind == "image":
         rows += _labelled("Grid", [_axis(dataset[name]) for name in dataset["image"].dims[-2:]])
         rows += _quality(dataset["image"])
+    if "phase_error" in dataset:
+        rows += _labelled("Phase error", [_phase_error(part) + note for note, part in _by_channel(dataset).items()])
     return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history", [])])
 
 
 def shape_of(dataset: xr.Dataset) -> str:
     """The sizes of the image or the signal, such as "469 x 424 (pulse, sample)"."""
-    samples = dataset["image" if "image" in dataset else "signal"]
+    return _sizes(dataset["image" if "image" in dataset else "signal"])
+
+
+def _sizes(samples: xr.DataArray) -> str:
     return f"{' x '.join(map(str, samples.shape))} ({', '.join(map(str, samples.dims))})"
 
 
@@ -94,12 +100,24 @@ def _axis(axis: xr.DataArray) -> str:
     return f"{axis.name} from {_number(first)} to {_number(last)}{_unit(axis)} in steps of {step:.4g}"
 
 
+def _by_channel(data: Labelled) -> dict[str, Labelled]:
+    """Each channel, under the note that ends its rows."""
+    if "channel" not in data.dims:
+        return {"": data}
+    return {f" (channel {name})": data.isel(channel=i) for i, name in enumerate(data["channel"].values)}
+
+
+def _phase_error(channel: xr.Dataset) -> str:
+    phase = channel["phase_error"].compute()
+    text = f"{phase.values.std():.3g} rad RMS over {_sizes(phase)}"
+    if "cost" in channel and "iterations" in channel:
+        cost, count = channel["cost"].values, int(channel["iterations"])
+        text += f"; cost from {cost[0]:.4f} to {cost[-1]:.4f} in {count} iteration{'s' * (count != 1)}"
+    return text
+
+
 def _quality(image: xr.DataArray) -> Iterator[Row]:
-    if "channel" not in image.dims:
-        parts = {"": image}
-    else:
-        parts = {f" (channel {name})": image.isel(channel=i) for i, name in enumerate(image.channel.values)}
-    measured = {note: _measure(part) for note, part in parts.items()}
+    measured = {note: _measure(part) for note, part in _by_channel(image).items()}
     for label in ("Entropy", "Contrast", "Brightest", "Response"):
         yield from _labelled(label, [text + note for note, rows in measured.items() for text in rows.get(label, [])])
 

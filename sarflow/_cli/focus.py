@@ -1,11 +1,11 @@
-"""`sarflow focus`: echoes to an image."""
+"""`sarflow focus`: echoes to an image, with autofocus if it is asked for."""
 
 from typing import Annotated
 
 import typer
 
 import sarflow as sf
-from sarflow._cli import grids
+from sarflow._cli import autofocus, grids
 from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, keywords, open_input
 from sarflow._cli.terminal import say
 
@@ -30,29 +30,52 @@ def focus(
     window: Annotated[
         str, typer.Option(metavar="NAME", help="Such as hann, hamming, blackman, taylor or kaiser:4.")
     ] = "none",
+    autofocuser: autofocus.Name = None,
+    roi: autofocus.Roi = None,
+    max_pixels: autofocus.MaxPixels = None,
     options: Annotated[
         list[str] | None,
-        typer.Option("--option", "-o", metavar="KEY=VALUE", help="An option of the focuser. Repeatable."),
+        typer.Option(
+            "--option",
+            "-o",
+            metavar="KEY=VALUE",
+            help="An option of the autofocuser, or else of the focuser. Repeatable.",
+        ),
     ] = None,
     input_format: InputFormat = None,
     read_options: ReadOptions = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Focus echoes into an image.
+    """Focus echoes into an image, or autofocus a complex image.
 
     Whatever you leave out of a Cartesian grid is derived from the collection.
     """
     request = grids.GridRequest(x, y, extent, spacing, height, ranges, bearing_deg, shape)
+    taper = None if window.lower() == "none" else window
 
     from sarflow._cli.description import shape_of
-    from sarflow._cli.destination import check_destination
-    from sarflow._cli.progress import progress
+    from sarflow._cli.destination import require_apart
+    from sarflow._core.saving import check_destination
 
-    check_destination(out, overwrite, inputs)
-    focuser_options = keywords(options, sf.focus)
-    with progress("Focusing"):
-        echoes = open_input(inputs, input_format, read_options)
-        taper = None if window.lower() == "none" else window
-        image = sf.focus(echoes, method, grid=request.grid(echoes), window=taper, **focuser_options)
+    require_apart(check_destination(out, overwrite=overwrite), inputs)
+    correction = autofocus.AutofocusRequest.of(autofocuser, roi, max_pixels, options)
+    with sf.progress("Focusing"):
+        data = open_input(inputs, input_format, read_options)
+        if "image" in data:
+            flags = request.flags + [flag for flag, value in (("--method", method), ("--window", taper)) if value]
+            _require_image_options(correction is not None, flags)
+        if correction is None:
+            image = sf.focus(data, method, grid=request.grid(data), window=taper, **keywords(options, sf.focus))
+        else:
+            image = correction.apply(data, method, request.grid(data), taper)
         sf.save(image, out, overwrite=overwrite)
     say(f"Wrote {out}: {shape_of(image)}")
+
+
+def _require_image_options(has_autofocus: bool, flags_for_echoes: list[str]) -> None:
+    if not has_autofocus:
+        raise sf.SarflowError("The input holds an image already. Give echoes, or sharpen it with --autofocus auto.")
+    if flags_for_echoes:
+        raise sf.SarflowError(
+            f"The input holds an image already, so leave out {' and '.join(flags_for_echoes)}, which only echoes take."
+        )

@@ -64,11 +64,16 @@ class GridRequest:
     def _given(self, *names: str) -> list[str]:
         return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) is not None]
 
+    @property
+    def flags(self) -> list[str]:
+        """The options that were given."""
+        return self._given(*(field.name for field in dataclasses.fields(self)))
+
     def grid(self, echoes: xr.Dataset) -> sf.Grid | None:
         """The grid, completed from the collection. None, without any option, leaves it to the focuser."""
         from sarflow._core.coverage import default_grid
 
-        if all(value is None for value in dataclasses.astuple(self)):
+        if not self.flags:
             return None
         height = self.height or 0.0
         if self.range and self.bearing_deg and self.shape:

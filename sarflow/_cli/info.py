@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import sarflow as sf
 from sarflow._cli.arguments import InputFormat, ReadOptions, open_input
 from sarflow._cli.terminal import table
 
@@ -18,8 +19,7 @@ def info(
 ) -> None:
     """Describe echoes or an image."""
     from sarflow._cli.description import describe
-    from sarflow._cli.progress import progress
 
-    with progress("Reading"):
+    with sf.progress("Reading"):
         rows = describe(open_input(paths, input_format, read_options))
     table(rows)

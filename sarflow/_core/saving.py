@@ -5,6 +5,7 @@ import os
 import posixpath
 import uuid
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -31,14 +32,11 @@ def save(
         **options: The options of that format.
     """
     require_kind(dataset, "save")
-    name, filesystem, target = locate(path)
-    plugin = registry().find(Format, _format_for(name, target) if format is None else format).plugin
+    plugin, place = _resolve(path, format)
+    name, filesystem, (target,) = place.name, place.filesystem, place.paths
     parsed = plugin.parse(options)
-    if isinstance(filesystem, LocalFileSystem):
-        # Replace what a link points to, not the link.
-        target = os.path.realpath(target).replace(os.sep, "/")
-    try:
-        is_occupied = _clear_way(plugin, Source(name, filesystem, [target]), overwrite)
+    with _explained(name):
+        is_occupied = _clear_way(plugin, place, overwrite)
         filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
         # A new folder is written in place, because an object store can move one only by copying it.
         draft = target if plugin.writes_folder and not is_occupied else _beside(target, "new")
@@ -46,8 +44,43 @@ def save(
             plugin.write(dataset, filesystem, draft, parsed)
             if draft != target:
                 # Something else may have taken the name while the result was computed.
-                _clear_way(plugin, Source(name, filesystem, [target]), overwrite)
+                _clear_way(plugin, place, overwrite)
                 _replace(filesystem, draft, target)
+
+
+def check_destination(path: Location, *, overwrite: bool = False, format: str | None = None) -> Source:
+    """Where `save` would write, or the `SarflowError` with which it would refuse to. Nothing is changed."""
+    plugin, target = _resolve(path, format)
+    with _explained(target.name):
+        if isinstance(target.filesystem, LocalFileSystem):
+            _require_writable(target)
+        if not _is_leftover(plugin, target):
+            _is_occupied(plugin, target, overwrite)
+    return target
+
+
+def _resolve(location: Location, format: str | None) -> tuple[Format[Any], Source]:
+    name, filesystem, path = locate(location)
+    plugin = registry().find(Format, _format_for(name, path) if format is None else format).plugin
+    if isinstance(filesystem, LocalFileSystem):
+        # Replace what a link points to, not the link.
+        path = os.path.realpath(path).replace(os.sep, "/")
+    return plugin, Source(name, filesystem, [path])
+
+
+def _require_writable(target: Source) -> None:
+    # Saving makes the missing folders, so the nearest one that exists decides.
+    folder = next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+    if not folder.is_dir():
+        raise SarflowError(f"Cannot write {target.name}: {folder} is not a folder. Choose another place.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise SarflowError(f"Cannot write {target.name}: the folder {folder} is read-only. Choose another place.")
+
+
+@contextlib.contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
     except (OSError, NotImplementedError) as error:
         raise SarflowError(
             f"Cannot write {name}: {str(error) or 'its file system is read-only'}. "
@@ -63,16 +96,25 @@ def _format_for(name: str, path: str) -> str:
     if claims:
         raise SarflowError(f"{name} can be written as {' or '.join(claims)}. Choose one with format=.")
     endings = ", ".join(sorted({suffix for suffix, _ in writers}))
-    raise SarflowError(f"Cannot tell the format of {name}. End it in one of {endings}, or give format=.")
+    raise SarflowError(f"Cannot tell the format of {name}. End it in one of {endings}, or in Python give format=.")
 
 
 def _clear_way(plugin: Format[Any], target: Source, overwrite: bool) -> bool:
     """Whether `target` holds a result that may be replaced. What an interrupted save left is removed."""
+    if _is_leftover(plugin, target):
+        _remove(target.filesystem, target.paths[0])
+        return False
+    return _is_occupied(plugin, target, overwrite)
+
+
+def _is_leftover(plugin: Format[Any], target: Source) -> bool:
+    return target.filesystem.exists(target.paths[0]) and plugin.is_unfinished(target)
+
+
+def _is_occupied(plugin: Format[Any], target: Source, overwrite: bool) -> bool:
+    """Whether `target` holds a result that may be replaced. Anything that may not be is refused."""
     filesystem, (path,) = target.filesystem, target.paths
     if not filesystem.exists(path):
-        return False
-    if plugin.is_unfinished(target):
-        _remove(filesystem, path)
         return False
     if filesystem.isdir(path):
         if plugin.writes_folder and not filesystem.ls(path):

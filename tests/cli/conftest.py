@@ -5,6 +5,7 @@ import pytest
 
 import sarflow as sf
 from sarflow._cli import main
+from sarflow._core import progress
 
 
 class Result(NamedTuple):
@@ -17,6 +18,8 @@ class Result(NamedTuple):
 def run(capsys, tmp_path, monkeypatch):
     """Runs a command line in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    # On a slow machine, lines of progress would join the messages under test.
+    monkeypatch.setattr(progress, "LINE_INTERVAL", 3600)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -13,9 +13,13 @@ def test_every_scatterer_appears_at_its_level_and_nothing_else(run):
     assert (result.status, result.err) == (0, "")
     for name in ("image.zarr", "image.png"):
         assert str(Path("sarflow-demo", name)) in result.out
+    assert sorted(path.name for path in Path("sarflow-demo").iterdir()) == ["image.png", "image.zarr"]
     assert matplotlib.image.imread("sarflow-demo/image.png").std() > 0
 
-    image = abs(sf.open("sarflow-demo/image.zarr").image.compute())
+    stored = sf.open("sarflow-demo/image.zarr").compute()
+    assert stored.cost[-1] < stored.cost[0] - 1
+    assert np.ptp(stored.phase_error.values) > 10
+    image = abs(stored.image)
     positions, amplitudes = demo_scene.scatterers()
     x, y = xr.DataArray(positions[:, 0]), xr.DataArray(positions[:, 1])
     gain = image.sel(x=x, y=y, method="nearest").values / amplitudes

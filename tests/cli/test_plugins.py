@@ -6,7 +6,7 @@ import pydantic
 import pytest
 
 from sarflow._core import registry
-from sarflow.plugin import Autofocuser, Options, hookimpl
+from sarflow.plugin import Autofocuser, Estimate, Options, hookimpl
 
 
 class DriftOptions(Options):
@@ -19,6 +19,12 @@ class DriftOptions(Options):
 
 class Drift(Autofocuser):
     name, summary, accepts, options = "drift", "Correlates [/looks].", "Any image.", DriftOptions
+
+    def iterations(self, options):
+        return 0
+
+    def estimate(self, aperture, options):
+        return Estimate(0 * aperture.lit, [0.0])
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import sarflow as sf
+from sarflow._core.saving import check_destination
 from stored import failing_image, lazy_image
 
 
@@ -100,3 +101,13 @@ def test_bad_requests_are_refused_before_computing(tmp_path, name, options, caus
     with pytest.raises(sf.SarflowError, match=cause):
         sf.save(failing_image(), tmp_path / name, **options)
     assert os.listdir(tmp_path) == ["file"]
+
+
+def test_the_check_before_a_save_refuses_the_same_and_writes_nothing(tmp_path):
+    assert check_destination(tmp_path / "new" / "a.zarr").paths == [(tmp_path / "new" / "a.zarr").resolve().as_posix()]
+    (taken := tmp_path / "taken.png").write_text("mine")
+    check_destination(taken, overwrite=True)
+    for path, cause in ((taken, "already exists"), (taken / "a.png", "not a folder"), (tmp_path / "a.txt", ".zarr")):
+        with pytest.raises(sf.SarflowError, match=cause):
+            check_destination(path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

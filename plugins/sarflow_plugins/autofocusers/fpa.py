@@ -8,7 +8,7 @@ are large or white, where gradients stall.
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from sarflow.plugin import Aperture, Autofocuser, Estimate, Options
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, report_progress
 from sarflow_plugins.autofocusers.entropy import entropy
 
 
@@ -36,6 +36,7 @@ def preserve_features(aperture: Aperture, options: Thresholds) -> Estimate:
         earlier, phase = phase, np.angle(aperture.correlate(features)) * aperture.lit
         image = aperture.image(phase)
         cost.append(entropy(image))
+        report_progress("FPA", done + 1, options.iterations)
         change = np.angle(np.exp(1j * (phase - earlier)))
         if level == options.floor and np.sqrt(np.mean(aperture.energy * change**2)) < options.tolerance:
             break
