@@ -4,25 +4,40 @@ from collections import deque
 
 import numpy as np
 
-from sarflow.plugin import Aperture, Estimate, Real
+from sarflow.plugin import Aperture, Estimate, Real, report_progress
 from sarflow_plugins.autofocusers.entropy import Blocks, Entropies
 
 _MEMORY = 12
 # No step turns the aperture by more than this, in radians RMS: beyond it the cost is nothing like a parabola.
 _LONGEST_STEP = 1.0
+# 52 dB, about the depth of the sidelobes and noise around a sharp point.
+_FLOOR_NEPERS = 12
+_HARMLESS_RISE = 1e-3
 
 
 def gradient_descent(aperture: Aperture, blocks: Blocks, phase: Real, iterations: int, rate: float | None) -> Estimate:
-    """`phase ← phase − rate · gradient`, a fixed number of times, as published."""
-    # Each of M parts holds 1/M of the energy, so the curvature falls as 1/M. This rate is stable for a lone point.
-    rate = aperture.count / (4 * np.log(aperture.count) * blocks.members[:2].shape[0]) if rate is None else rate
-    state = Entropies(aperture.image(phase), blocks)
-    cost = [state.values[0]]
-    for _ in range(iterations):
-        phase = phase - rate * state.gradient(aperture, phase, state.weights())
-        state = Entropies(aperture.image(phase), blocks)
-        cost.append(state.values[0])
-    return Estimate(phase, cost)
+    """`phase ← phase − rate · gradient`, a fixed number of times and at one rate, as published.
+
+    The paper gives no rate. The default is the first of a series of halves at which no step raises its cost.
+    """
+    # Turning one of M parts moves its share e/M of the energy from the peaks down to a floor L nepers below, so the
+    # curvature is 2eL/M, and twice that with block weights. No formula covers a strong ghost in a weak block.
+    limit = aperture.count / (aperture.energy.max() * _FLOOR_NEPERS * min(len(blocks.members), 2))
+    rates = limit / 2 ** np.arange(8) if rate is None else [rate]
+    for tried in rates:
+        found, state = phase, Entropies(aperture.image(phase), blocks)
+        cost = [state.values[0]]
+        for done in range(iterations):
+            weights, earlier = state.weights(), state.values
+            found = found - tried * state.gradient(aperture, found, weights)
+            state = Entropies(aperture.image(found), blocks)
+            if weights @ (state.values - earlier) > _HARMLESS_RISE and tried != rates[-1]:
+                break
+            cost.append(state.values[0])
+            report_progress("Entropy descent", done + 1, iterations)
+        else:
+            break
+    return Estimate(found, cost)
 
 
 def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: int, tolerance: float) -> Estimate:
@@ -34,20 +49,22 @@ def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: in
     quiet = 0
     for _ in range(iterations):
         weights = state.weights()
-        gradient = state.gradient(aperture, phase, weights)
+        toll = state.toll() * weights.sum()
+        gradient = state.gradient(aperture, phase, weights, toll)
         if step @ (gradient - earlier) > 0:
             pairs.append((step, gradient - earlier))
         earlier, step = gradient, _direction(gradient, pairs, scale, aperture.count / 8)
         step *= _LONGEST_STEP / max(np.sqrt(np.mean(step**2)), _LONGEST_STEP)
         for _ in range(6):
             trial = Entropies(aperture.image(phase + step), blocks)
-            if (gain := weights @ (state.values - trial.values)) > -1e-4 * (gradient @ step):
+            if (gain := state.cost(weights, toll) - trial.cost(weights, toll)) > -1e-4 * (gradient @ step):
                 break
             step = step / 4
         else:
             break
         phase, state = phase + step, trial
         cost.append(state.values[0])
+        report_progress("Entropy descent", len(cost) - 1, iterations)
         quiet = quiet + 1 if gain < tolerance else 0
         if quiet == 2:
             break
