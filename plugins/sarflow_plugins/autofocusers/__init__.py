@@ -6,8 +6,10 @@ from sarflow.plugin import Autofocuser, hookimpl
 from sarflow_plugins.autofocusers.auto import Auto
 from sarflow_plugins.autofocusers.fpa import Fpa
 from sarflow_plugins.autofocusers.mea import AbwMea, Mea
+from sarflow_plugins.autofocusers.pga import Pga
+from sarflow_plugins.autofocusers.wls import Mwls, Wls
 
 
 @hookimpl
 def sarflow_plugins() -> list[Autofocuser[Any]]:
-    return [Auto(), Fpa(), Mea(), AbwMea()]
+    return [Auto(), Fpa(), Mea(), AbwMea(), Pga(), Wls(), Mwls()]

@@ -1,0 +1,39 @@
+"""Phase gradient autofocus (Wahl, Eichel, Ghiglia and Jakowatz, 1994).
+
+With g[n, m] the centred and windowed signal of range line n at part m,
+
+    phase[m] − phase[m − 1] = angle(Σ_n g[n, m] · conj(g[n, m − 1]) · exp(−j·doppler[n])).
+
+`doppler[n]` is what centring left of the line's own slope. Where all lines span the aperture it hardly matters. Under
+a moving beam each line was centred on the error's local slope, and fitting it joins the pieces up.
+"""
+
+import numpy as np
+
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Real
+from sarflow_plugins.autofocusers.lines import Rounds, Windowed, refine
+
+# Each pass carries the common slope one beam width further along the track.
+_PASSES = 50
+
+
+def integrated_gradient(lines: Windowed) -> Real:
+    products = lines.signal[:, 1:] * lines.signal[:, :-1].conj()
+    gradient = np.angle(products.sum(axis=0))
+    for _ in range(_PASSES):
+        doppler = np.angle(np.einsum("nm,m->n", products, np.exp(-1j * gradient)))
+        gradient = np.angle(np.einsum("nm,n->m", products, np.exp(-1j * doppler)))
+    return np.r_[0, np.cumsum(gradient)]
+
+
+class Pga(Autofocuser[Rounds]):
+    name = "pga"
+    summary = "Phase gradient autofocus, from the brightest scatterer of each range line"
+    accepts = "echoes or a complex image; smooth errors"
+    options = Rounds
+
+    def iterations(self, options: Rounds) -> int:
+        return options.rounds
+
+    def estimate(self, aperture: Aperture, options: Rounds) -> Estimate:
+        return refine(aperture, options, integrated_gradient)
