@@ -43,6 +43,10 @@ prepare() {
     fi
     extras=$(IFS=,; echo "$*")
     echo "Installing sarflow${extras:+[$extras]} and its dependencies. The first time takes a few minutes." >&2
+    if [[ ,$extras, == *,test,* ]]; then
+        # The wavelet tests' oracle needs torch. Installed first, this version is kept instead of a larger, newer one.
+        "$bin/python" -m pip install --quiet --disable-pip-version-check torch==2.13.0
+    fi
     (cd "$root" && "$bin/python" -m pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}")
     for extra in core "$@"; do
         printf '%s\n' "$fingerprint" >"$venv/.installed-$extra"
