@@ -52,11 +52,12 @@ def main() -> None:
     echoes: xr.Dataset = scene.echoes.assign(signal=scene.echoes["signal"] + 1)
 
     def run(method: str, steps: int) -> Callable[[], object]:
-        return lambda: sf.autofocus(echoes, method, grid=scene.grid, published=True, iterations=steps).compute()
+        settings = {"published": True, "iterations": steps, "learning_rate": 1.0}
+        return sf.autofocus(echoes, method, grid=scene.grid, **settings).compute
 
     image = sf.focus(echoes, "backprojection", grid=scene.grid)
     entrants = {f"{method} {steps}": run(method, steps) for method in ("mea", "abw-mea") for steps in (1, 1 + STEPS)}
-    times = race(entrants | {"backprojection": image.compute}, rounds=5)
+    times = race(entrants | {"backprojection": image.compute}, rounds=3)
     mea, abw = ((times[f"{method} {1 + STEPS}"] - times[f"{method} 1"]) / STEPS for method in ("mea", "abw-mea"))
     report(
         "autofocus 384²: one entropy iteration over one backprojection", mea / times["backprojection"], "×", at_most=2.5

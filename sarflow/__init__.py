@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Grid": "grid",
     "autofocus": "autofocus.verb",
+    "compress": "recovery.compress",
     "focus": "focus",
     "from_image": "importers",
     "from_phase_history": "importers",
@@ -19,6 +20,7 @@ _HOMES = {
     "open": "opening",
     "operator": "focus",
     "progress": "progress",
+    "recover": "recovery.verb",
     "save": "saving",
     "simulate": "simulation",
 }
@@ -29,6 +31,7 @@ __all__ = [
     "SarflowError",
     "SarflowWarning",
     "autofocus",
+    "compress",
     "focus",
     "from_image",
     "from_phase_history",
@@ -40,6 +43,7 @@ __all__ = [
     "plot",
     "plugin",
     "progress",
+    "recover",
     "save",
     "simulate",
 ]
@@ -52,6 +56,8 @@ if _TYPE_CHECKING:
     from sarflow._core.importers import from_image, from_phase_history, from_pulses, from_sweeps
     from sarflow._core.opening import open
     from sarflow._core.progress import progress
+    from sarflow._core.recovery.compress import compress
+    from sarflow._core.recovery.verb import recover
     from sarflow._core.saving import save
     from sarflow._core.simulation import simulate
 else:

@@ -12,6 +12,7 @@ from sarflow._core.kinds import (
     Imaging,
     Recoverer,
     Regularizer,
+    Rounds,
     Sensor,
     Source,
 )
@@ -22,7 +23,7 @@ from sarflow._core.parts import Indices, Parts, Patch
 from sarflow._core.phase_history import Band, Conversion
 from sarflow._core.progress import report_progress
 from sarflow._core.registry import hookimpl
-from sarflow._core.threads import in_threads
+from sarflow._core.threads import in_threads, thread_count
 from sarflow._core.windows import Window
 
 __all__ = [
@@ -48,11 +49,13 @@ __all__ = [
     "Real",
     "Recoverer",
     "Regularizer",
+    "Rounds",
     "Sensor",
     "Source",
     "Window",
     "hookimpl",
     "in_threads",
     "report_progress",
+    "thread_count",
     "warn",
 ]

@@ -8,11 +8,12 @@ import xarray as xr
 
 from sarflow._core.arrays import real_array
 from sarflow._core.beam import Beam
-from sarflow._core.echoes import channels, prepare
+from sarflow._core.echoes import channels
 from sarflow._core.errors import SarflowError, warn
 from sarflow._core.grid import Grid
 from sarflow._core.model import SPEED_OF_LIGHT, Real
 from sarflow._core.phase_history import Band, path_range
+from sarflow._core.recovery.compress import as_echoes
 from sarflow._core.scenes import noted_grid
 from sarflow._core.sensing import as_phase_history
 
@@ -39,7 +40,7 @@ def default_grid(
         if "x" in scene.coords:
             seen = {dim: (float(axis.min()), float(axis.max())) for dim, axis in scene.coords.items()}
             x, y = seen["x"] if x is None else x, seen["y"] if y is None else y
-    views = [_View(as_phase_history(part)[0], height) for part in channels(prepare(echoes, "focus"))]
+    views = [_View(as_phase_history(part)[0], height) for part in channels(as_echoes(echoes, "focus"))]
     view = views[0]
     if x is None or y is None:
         spot = view.spot()

@@ -19,6 +19,7 @@ from sarflow._core.model import stamp
 from sarflow._core.operators import Operator
 from sarflow._core.options import Options
 from sarflow._core.phase_history import Band, Converted
+from sarflow._core.recovery.compress import as_echoes
 from sarflow._core.registry import Entry, registry
 from sarflow._core.sensing import as_phase_history, vetted_signal
 from sarflow._core.windows import Window
@@ -36,14 +37,14 @@ def focus(
     """The lazy image of `echoes`, one for each channel.
 
     Args:
-        echoes: raw echoes or phase history.
+        echoes: raw echoes or phase history. Compressed echoes are filled with zeros; `recover` does better.
         method: a focuser's name. By default the fastest one that suits the data and the grid.
         grid: where to form the image. By default all that the collection sees, finer than its resolution.
         window: None for the plain matched filter, or "hann", "hamming", "blackman", "taylor" or "kaiser".
             The last two take a parameter, as in "taylor:30" (dB) or "kaiser:4" (beta).
         **options: the focuser's own; `sarflow plugins NAME` lists them.
     """
-    echoes = prepare(echoes, "focus")
+    echoes = as_echoes(echoes, "focus")
     plan = Plan.make(echoes, method, grid, window, options)
     images = []
     for channel in channels(echoes):

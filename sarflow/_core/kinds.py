@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
+
+from pydantic import NonNegativeFloat, PositiveInt
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.options import Model, Options, parse_options
@@ -139,10 +141,39 @@ class Autofocuser(Plugin[Model]):
         """The phase error of `aperture`, passed through `aperture.without_shift`. This runs inside a task."""
 
 
-class Recoverer(Plugin[Model]):
-    """Forms an image from compressed echoes."""
+class Rounds(Options):
+    """The options of the loop that every recoverer runs in. A recoverer's own options extend these."""
+
+    iterations: PositiveInt = 100
+    """The most rounds."""
+    tolerance: NonNegativeFloat = 2e-3
+    """Stop when a round changes the image by less than this share, but not before autofocus has run."""
+    autofocus_every: PositiveInt | None = None
+    """Rounds between runs of the autofocuser. By default it runs twice, after rounds 8 and 20."""
+    refine_phase: bool = True
+    """Once autofocus has run, also fit the phase to the measurements in every round."""
+    range_block: PositiveInt | None = None
+    """Range cells that share a phase error, for one that varies with range. By default all do."""
+
+
+Schedule = TypeVar("Schedule", bound=Rounds)
+
+
+class Recoverer(Plugin[Schedule]):
+    """Forms an image from compressed echoes, as the sum of a background and bright scatterers."""
 
     kind = "recoverer"
+    options: ClassVar[type[Rounds]] = Rounds
+
+    @abstractmethod
+    def rounds(
+        self, residual: Callable[[Complex], Complex], background: Complex, scatterers: Complex, options: Schedule
+    ) -> Iterator[tuple[Complex, Complex]]:
+        """Yield a better background and scatterers, as new arrays, for as long as they are asked for.
+
+        `residual(image)` is the image of the measurements that `image` leaves unexplained. It is scaled so that
+        `image + residual(image)` is a stable step for any focuser. After autofocus this is called anew.
+        """
 
 
 class Regularizer(Plugin[Model]):

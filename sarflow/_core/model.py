@@ -16,7 +16,12 @@ FORMAT_VERSION = 1
 Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
 
-_KIND_NAMES = {"echoes": "raw echoes", "phase_history": "phase history", "image": "an image"}
+_KIND_NAMES = {
+    "echoes": "raw echoes",
+    "phase_history": "phase history",
+    "compressed": "compressed echoes",
+    "image": "an image",
+}
 
 
 def stamp(dataset: xr.Dataset, kind: str, step: Mapping[str, Any], source: xr.Dataset | None = None) -> xr.Dataset:

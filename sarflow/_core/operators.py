@@ -25,6 +25,8 @@ class Operator(ABC):
 
     error_in_doppler: ClassVar[bool] = False
     """Whether phase errors are taken over the Doppler bins of its `(azimuth, range)` image, not over pulses."""
+    norm: float | None = None
+    """A bound on the largest singular value, if one is known. Otherwise recovery measures it."""
 
     def __init__(self, signal_shape: tuple[int, int], coords: Mapping[str, Real]) -> None:
         self.signal_shape = signal_shape

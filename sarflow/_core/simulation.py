@@ -12,14 +12,13 @@ import xarray as xr
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
 from sarflow._core import disturbances, scattering
+from sarflow._core.autofocus.doppler import doppler_axis
 from sarflow._core.coverage import default_grid
-from sarflow._core.autofocus.doppler import doppler_axis
 from sarflow._core.echoes import channels
-from sarflow._core.autofocus.doppler import doppler_axis
 from sarflow._core.errors import SarflowError
 from sarflow._core.focus import operator
 from sarflow._core.grid import Grid
-from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real, own_step, stamp
+from sarflow._core.model import SPEED_OF_LIGHT, Complex, own_step, stamp
 from sarflow._core.options import Options, parse_options
 from sarflow._core.phase_history import Band
 from sarflow._core.scenes import Targets, centre_of, note_grid, parse_scene, refit

@@ -23,9 +23,9 @@ def thread_count() -> int:
     return 1 if is_serial else dask.config.get("num_workers", None) or CPU_COUNT
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item, in order, on `thread_count()` threads."""
-    threads = min(thread_count(), len(items))
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None) -> list[Result]:
+    """`function` of each item, in order, by default on `thread_count()` threads."""
+    threads = min(threads or thread_count(), len(items))
     if threads <= 1:
         return [function(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:

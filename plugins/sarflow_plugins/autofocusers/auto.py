@@ -1,4 +1,4 @@
-"""The default: FPA to get near, minimum entropy to finish, and no change unless the image is sharper for it."""
+"""The default: FPA or MWLS to get near, minimum entropy to finish, and no change unless the image is sharper for it."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _CLEAR_GAIN = 0.02
 
 class Auto(Autofocuser[Options]):
     name = "auto"
-    summary = "FPA, then minimum entropy; never leaves the image less sharp"
+    summary = "A coarse estimate, then minimum entropy; never leaves the image less sharp"
     accepts = "echoes or a complex image; errors of any size and roughness"
 
     def iterations(self, options: Options) -> int:

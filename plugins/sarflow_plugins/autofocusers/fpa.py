@@ -15,13 +15,13 @@ from sarflow_plugins.autofocusers.entropy import entropy
 class Thresholds(Options):
     iterations: PositiveInt = 30
     """The most rounds."""
-    threshold: float = Field(0.9, gt=0, lt=1)
+    threshold: float = Field(default=0.9, gt=0, lt=1)
     """The first threshold, relative to the image's peak."""
-    forgetting: float = Field(0.8, gt=0, le=1)
+    forgetting: float = Field(default=0.8, gt=0, le=1)
     """The factor on the threshold after each round."""
-    floor: float = Field(0.02, ge=0, lt=1)
+    floor: float = Field(default=0.02, ge=0, lt=1)
     """The lowest threshold, relative to the peak."""
-    tolerance: float = Field(0.005, ge=0)
+    tolerance: float = Field(default=0.005, ge=0)
     """At the floor, stop when a round changes the phase by less than this, in radians RMS."""
 
 

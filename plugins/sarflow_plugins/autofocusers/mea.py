@@ -15,6 +15,7 @@ from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real, warn
 from sarflow_plugins.autofocusers.descent import gradient_descent, quasi_newton
 from sarflow_plugins.autofocusers.entropy import Blocks
 from sarflow_plugins.autofocusers.fpa import Thresholds, preserve_features
+from sarflow_plugins.autofocusers.wls import Halvings, Mwls
 
 # Only a start: the descent does the fine work.
 _COARSE = Thresholds(iterations=15, forgetting=0.8)
@@ -29,9 +30,9 @@ class Descent(Options):
     """The most descent steps: by default 60, or 10 if `published`."""
     learning_rate: PositiveFloat | None = None
     """The factor on the gradient, if `published`. By default it follows the number of pulses."""
-    start: Literal["fpa", "zero"] = "fpa"
-    """Where the default descent starts. From zero it can stall on errors of many radians."""
-    tolerance: float = Field(5e-5, ge=0)
+    start: Literal["coarse", "zero"] = "coarse"
+    """From the sharper of a brief `fpa` and `mwls`, or from zero, which can stall on errors of many radians."""
+    tolerance: float = Field(default=5e-5, ge=0)
     """Unless `published`, stop when two steps in a row lower the cost by less than this."""
 
     @property
@@ -45,16 +46,25 @@ class BlockDescent(Descent):
 
 
 def _minimise(aperture: Aperture, options: Descent, blocks: Blocks) -> Estimate:
-    phase, before = np.zeros(aperture.count), []
+    phase: Real = np.zeros(aperture.count)
+    before: list[float] = []
     if options.published:
         found = gradient_descent(aperture, blocks, phase, options.steps, options.learning_rate)
     else:
-        if options.start == "fpa":
-            coarse = preserve_features(aperture, _COARSE)
-            if coarse.cost[-1] < coarse.cost[0]:
-                phase, before = aperture.without_shift(coarse.phase), list(coarse.cost[:-1])
+        if options.start == "coarse":
+            phase, before = _coarse(aperture)
         found = quasi_newton(aperture, blocks, phase, options.steps, options.tolerance)
     return Estimate(aperture.without_shift(found.phase), [*before, *found.cost])
+
+
+def _coarse(aperture: Aperture) -> tuple[Real, list[float]]:
+    """A start, and the costs before it. FPA copes with rough errors, and MWLS with scenes that no scatterer rules."""
+    best = min(
+        preserve_features(aperture, _COARSE), Mwls().estimate(aperture, Halvings()), key=lambda found: found.cost[-1]
+    )
+    if best.cost[-1] >= best.cost[0]:
+        return np.zeros(aperture.count), []
+    return aperture.without_shift(best.phase), list(best.cost[:-1])
 
 
 def _masks(aperture: Aperture, blocks: Any) -> NDArray[np.bool_]:
@@ -96,7 +106,7 @@ class Mea(Autofocuser[Descent]):
     options = Descent
 
     def iterations(self, options: Descent) -> int:
-        return options.steps + (_COARSE.iterations if options.start == "fpa" and not options.published else 0)
+        return options.steps + (_COARSE.iterations if options.start == "coarse" and not options.published else 0)
 
     def estimate(self, aperture: Aperture, options: Descent) -> Estimate:
         return _minimise(aperture, options, Blocks.none(aperture.initial.size))

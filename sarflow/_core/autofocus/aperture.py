@@ -51,9 +51,10 @@ class Aperture:
 
     @functools.cached_property
     def energy(self) -> Real:
-        """Each part's share of the image's energy, scaled to a mean of 1."""
+        """Each part's share of the image's energy, scaled so that a typical one is 1."""
         shares = np.abs(self.correlate(self.initial / (np.abs(self.initial).max() or 1))).astype(np.float64)
-        return shares / (shares.mean() or 1)
+        # A picture with a mean has a spike at zero Doppler, beside which all other bins would seem empty.
+        return shares / (np.minimum(shares, np.quantile(shares, 0.95)).mean() or shares.mean() or 1)
 
     @property
     def lit(self) -> Real:

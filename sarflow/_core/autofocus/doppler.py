@@ -43,6 +43,8 @@ class AzimuthBins(Parts):
         centroid = energy @ np.exp(2j * np.pi * fft.fftfreq(self.count))
         # The centroid of a flat spectrum is noise.
         centre = np.angle(centroid) / (2 * np.pi) if abs(centroid) > 0.05 * energy.sum() else 0.0
+        # A band that fills the spectrum has its seam at the Nyquist frequency, which a few bins' error would miss.
+        centre = 0.0 if abs(centre) < 0.03 else centre
         self.bins = (np.arange(self.count) + round(centre * self.count) - self.count // 2) % self.count
         """The FFT bin of each part."""
         self.spectrum, self.pixel_slope = spectrum, 2 * np.pi / self.count

@@ -18,13 +18,25 @@ def detrended(turned: Complex) -> Real | None:
     steps = span[1:] * span[:-1].conj()
     drift = _smoothed(steps)
     # A white phase gives 0.4.
-    if np.abs(drift).sum() < 0.65 * _smoothed(np.abs(steps)).sum():
+    coherence = np.abs(drift) / np.maximum(_smoothed(np.abs(steps)), 1e-9)
+    if np.average(coherence, weights=np.abs(steps) + 1e-9) < 0.65:
         return None
     # Unwrapping the slope first follows errors that turn by more than π from one part to the next.
     guide = np.r_[0, np.cumsum(np.unwrap(np.angle(drift)))]
     guide += np.unwrap(np.angle(_smoothed(span * np.exp(-1j * guide))))
-    unwrapped = (guide + np.angle(span * np.exp(-1j * guide)))[index - index[0]]
-    return np.interp(np.arange(len(turned)), index, unwrapped - np.polyval(np.polyfit(index, unwrapped, 1), index))
+    unwrapped = guide + np.angle(span * np.exp(-1j * guide))
+    # Where the estimate is noise, unwrapping slips by whole turns. The trend comes from the longest sound stretch.
+    breaks = np.flatnonzero(np.r_[True, _smoothed(coherence) < 0.65 * _smoothed(np.ones(len(steps))), True])
+    longest = np.diff(breaks).argmax()
+    sound = np.arange(breaks[longest], breaks[longest + 1])
+    if len(sound) < len(span) / 3:
+        return None
+    place = index - index[0]
+    fitted = np.intersect1d(sound, place)
+    flat = unwrapped - np.polyval(np.polyfit(fitted, unwrapped[fitted], 1), np.arange(len(span)))
+    for end, beyond in ((sound[0], slice(sound[0])), (sound[-1], slice(sound[-1] + 1, None))):
+        flat[beyond] = flat[end] + np.angle(np.exp(1j * (flat[beyond] - flat[end])))
+    return np.interp(np.arange(len(turned)), index, flat[place])
 
 
 def _smoothed(values: Complex) -> Complex:

@@ -41,10 +41,12 @@ def _is_only_speckle(aperture: Aperture, phase: Real) -> bool:
     """
     before = aperture.initial / np.abs(aperture.initial).max()
     spectrum = np.abs(fft.fft2(before)).astype(np.float64) ** 2
+    # A few strong lines, such as a picture's mean, are no sign of a narrow band.
+    spectrum = np.minimum(spectrum, 20 * np.quantile(spectrum, 0.98)) + 1e-30
     pixels = min(2 * spectrum.sum() ** 2 / np.sum(spectrum**2), before.size)
-    if abs(_order(before)) > 4 / np.sqrt(pixels) + 0.003:
+    if abs(_order(before)) > min(4 / np.sqrt(pixels) + 0.003, 0.15):
         return False
-    return bool(_order(aperture.image(phase)) < 3 * aperture.count * np.log(aperture.count) / pixels + 0.01)
+    return bool(_order(aperture.image(phase)) < 2 * aperture.count * np.log(aperture.count) / pixels + 0.01)
 
 
 def _order(image: Complex) -> float:

@@ -28,7 +28,7 @@ from sarflow._core.registry import registry
 from sarflow._core.sensing import vetted_signal
 
 # An iteration costs pixels × pulses on echoes, but only an FFT on an image.
-_ECHO_PIXELS, _IMAGE_PIXELS = 160_000, 2**21
+_ECHO_PIXELS, IMAGE_PIXELS = 160_000, 2**21
 _RESULTS = ("phase_error", "cost", "iterations")
 
 
@@ -115,7 +115,7 @@ class Job:
 
     def on_image(self, image: xr.Dataset) -> xr.Dataset:
         pixels, coords = image["image"].data, image_coords(image)
-        region, most = patches.region_of_interest(coords, self.roi), self.most or _IMAGE_PIXELS
+        region, most = patches.region_of_interest(coords, self.roi), self.most or IMAGE_PIXELS
         if has_geometry(image):
             look = doppler.Look.of(image)
             baseband = doppler.to_baseband(pixels, look)

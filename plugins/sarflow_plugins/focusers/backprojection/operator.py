@@ -14,9 +14,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from sarflow import Grid
-from sarflow.plugin import Beam, Complex, Imaging, Operator, Real
+from sarflow.plugin import Beam, Complex, Imaging, Operator, Real, in_threads
 from sarflow_plugins.focusers.backprojection import kernel
-from sarflow_plugins.focusers.backprojection.parts import ProfileParts, patch_points, share
+from sarflow_plugins.focusers.backprojection.parts import ProfileParts, patch_points, share, sum_in_threads
 from sarflow_plugins.focusers.backprojection.pulses import Pulses, compress, compress_adjoint, cut
 
 # The side of the pieces whose pixel positions are held at once.
@@ -54,19 +54,18 @@ class Backprojection(Operator):
         return dask.delayed(ProfileParts, pure=True)(points, shares)
 
     def _forward(self, signal: Complex) -> Complex:
-        image = None
-        for block in self.blocks:
+        def of_block(block: slice) -> Complex:
             profiles = compress(signal[block], self.pulse_weights[block], self.sample_weights, self.pulses.period)
-            image = _add_block(image, (profiles, self.pulses[block]), self.grid)
-        assert image is not None
-        return image
+            return _add_block(None, (profiles, self.pulses[block]), self.grid)
+
+        return sum_in_threads(of_block, self.blocks)
 
     def _adjoint(self, image: Complex) -> Complex:
-        signal = np.empty(self.signal_shape, np.complex64)
-        for block in self.blocks:
+        def of_block(block: slice) -> Complex:
             profiles = _add_tile(None, image, self.pulses[block], self.grid)
-            signal[block] = compress_adjoint(profiles, self.pulse_weights[block], self.sample_weights)
-        return signal
+            return compress_adjoint(profiles, self.pulse_weights[block], self.sample_weights)
+
+        return np.concatenate(in_threads(of_block, self.blocks))
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
         signal = signal.rechunk((_sizes(self.blocks), -1))

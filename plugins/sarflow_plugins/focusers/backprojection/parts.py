@@ -1,11 +1,14 @@
 """The pulses of a backprojected image as its parts, for autofocus."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from sarflow import Grid
-from sarflow.plugin import Complex, Indices, Parts, Patch, Real, in_threads
+from sarflow.plugin import Complex, Indices, Parts, Patch, Real, in_threads, thread_count
 from sarflow_plugins.focusers.backprojection import kernel
 from sarflow_plugins.focusers.backprojection.pulses import Pulses, cut
 
@@ -19,6 +22,13 @@ def patch_points(grid: Grid, patches: Sequence[Patch]) -> list[Real]:
 
 def share(profiles: Complex, pulses: Pulses, points: Sequence[Real]) -> Share:
     return [cut(profiles, pulses, kernel.bounding_ball(patch)) for patch in points]
+
+
+def sum_in_threads(image_of: Callable[[Any], Complex], blocks: Sequence[Any]) -> Complex:
+    """The sum of the blocks' images, in order, formed a few at a time so that they do not pile up."""
+    threads = thread_count()
+    batches = (in_threads(image_of, blocks[first : first + threads]) for first in range(0, len(blocks), threads))
+    return functools.reduce(np.add, itertools.chain.from_iterable(batches))
 
 
 class ProfileParts(Parts):
@@ -40,12 +50,7 @@ class ProfileParts(Parts):
                 kernel.backproject(profiles * scale, pulses, points, pixels)
             return image
 
-        image = np.zeros(self.shape, np.complex64)
-        # A few blocks at a time, so that their partial images do not pile up.
-        for first in range(0, len(self.shares), 16):
-            for partial in in_threads(of_block, range(first, min(first + 16, len(self.shares)))):
-                image += partial
-        return image
+        return sum_in_threads(of_block, range(len(self.shares)))
 
     def correlate(self, image: Complex) -> Complex:
         def of_block(block: Share) -> Complex:

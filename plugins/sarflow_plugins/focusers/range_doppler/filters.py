@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from sarflow.plugin import SPEED_OF_LIGHT, Complex, Real, Window
+from sarflow.plugin import SPEED_OF_LIGHT, Complex, Real, Window, in_threads
 from sarflow_plugins.focusers.range_doppler.kernel import DEGREE, rotate
 from sarflow_plugins.focusers.range_doppler.stripmap import Stripmap
 
@@ -45,7 +45,9 @@ class Design:
             is_slight = abs(ahead) <= strip.pulses * strip.step / 8 and (1 - cosine) * strip.middle < strip.cell
         if is_slight and abs(squint) <= strip.ambiguity / 2:
             return 0.0, 1.0
-        return strip.step * round(ahead / strip.step), cosine
+        # In coarse steps, so that two estimates of one centroid give images on the same lines.
+        stride = strip.step * min(max(strip.pulses // 8, 1), 256)
+        return stride * round(ahead / stride), cosine
 
 
 class Filters:
@@ -87,16 +89,17 @@ class Filters:
         residual = -scaling / (1 + alpha) / 2 * (2 * scale / (c * cosine)) ** 2
         self.azimuth = np.stack([per_metre * middle + shift + stationary_phase, per_metre * scale, residual], axis=1)
 
-    def apply(self, block: Complex, adjoint: bool) -> None:
+    def apply(self, block: Complex, adjoint: bool, threads: int = 1) -> None:
         """Filter `block(doppler, sample)` in place."""
         first, last, sign = (self.azimuth, self.scaling, -1) if adjoint else (self.scaling, self.azimuth, 1)
         batch = max(_BATCH_BYTES // block[0].nbytes, 16)
-        for start in range(0, len(block), batch):
+
+        def filter_batch(start: int) -> None:
             rows = slice(start, start + batch)
             part, weights = block[rows], self.row_weights[rows]
             if not weights.any():
                 part[:] = 0
-                continue
+                return
             rotate(part, sign * first[rows], self.from_middle)
             spectrum = fft.fft(part, overwrite_x=True)
             rotate(spectrum, sign * self.compression[rows], self.frequency, self.range_weights)
@@ -106,6 +109,8 @@ class Filters:
                 result *= weights[:, None]
             if not np.may_share_memory(result, part):
                 part[:] = result
+
+        in_threads(filter_batch, range(0, len(block), batch), threads)
 
 
 def _doppler_weights(design: Design, squint: float, sine: Real) -> Real:

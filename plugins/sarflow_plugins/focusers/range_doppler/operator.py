@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from sarflow.plugin import Complex, Operator, Window, warn
+from sarflow.plugin import Complex, Operator, Window, thread_count, warn
 from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
 from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
@@ -20,6 +20,7 @@ class RangeDoppler(Operator):
     """Maps raw stripmap echoes to as many pixels, at their closest range and position along the track."""
 
     error_in_doppler = True
+    norm = 1.0
 
     def __init__(
         self, strip: Stripmap, signal: da.Array, window: Window | None, doppler_bandwidth: float | None, crop: bool
@@ -59,9 +60,9 @@ class RangeDoppler(Operator):
         return self._graph(image, adjoint=True)
 
     def _in_memory(self, array: Complex, adjoint: bool) -> Complex:
-        spectrum = np.ascontiguousarray(fft.fft(array, axis=0))
-        self._filters.apply(spectrum, adjoint)
-        return fft.ifft(spectrum, axis=0, overwrite_x=True)
+        spectrum = np.ascontiguousarray(fft.fft(array, axis=0, workers=thread_count()))
+        self._filters.apply(spectrum, adjoint, thread_count())
+        return fft.ifft(spectrum, axis=0, overwrite_x=True, workers=thread_count())
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
         pulses, samples = self.signal_shape

@@ -1,0 +1,105 @@
+"""Recovery as a background plus bright scatterers (Jo, Byeon, Lee and Choi, 2025).
+
+With r(X) the image of what X leaves unexplained, the published round is
+
+    L ← simplify(L + μ r(L + S))
+    S ← soft_threshold(S + μ r(L + S))
+
+MLRSD simplifies the background L by bivariate shrinkage of its dual-tree complex wavelet transform, and LRSD by
+thresholding its singular values. The threshold on S is a percentile. All follow the data's own scale.
+
+In those rounds L slowly takes over the scatterers, as it shrinks them less. The default takes one step Z of the
+whole image with momentum, and splits that: `S ← soft_threshold(Z)`, `L ← simplify(Z − S)`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from sarflow.plugin import Complex, Recoverer, Rounds
+from sarflow_plugins.recoverers.sparsity import brightest, momenta
+
+_PUBLISHED_STEP = 0.33
+# The thresholds move with the image, so the rounds do not descend one cost, and full momentum would ring.
+_MOST_MOMENTUM = 0.8
+
+
+class Split(Rounds):
+    published: bool = False
+    """Take the paper's rounds, which need about four times as many."""
+    step: PositiveFloat | None = None
+    """μ, for an operator of norm 1: by default 1, or 0.33 if `published`."""
+    percentile: float = Field(default=99.5, gt=0, le=100)
+    """Pixels brighter than this percentile count as scatterers."""
+
+
+class Wavelets(Split):
+    levels: int = Field(default=4, ge=1, le=12)
+    """Of the wavelet transform."""
+    strength: PositiveFloat | None = None
+    """τ, the factor on the shrinkage threshold: by default 1, or 1.5 if `published`."""
+
+
+class LowRank(Split):
+    percentile: float = Field(default=95, gt=0, le=100)
+    """Pixels brighter than this percentile count as scatterers. Few scenes are of low rank, so they are many."""
+    strength: PositiveFloat = 0.2
+    """The threshold on the singular values, relative to their median."""
+
+
+Settings = TypeVar("Settings", bound=Split)
+
+
+class _Decomposition(Recoverer[Settings]):
+    accepts = "compressed echoes, through any focuser"
+
+    @abstractmethod
+    def simplify(self, background: Complex, options: Settings) -> Complex: ...
+
+    def rounds(
+        self, residual: Callable[[Complex], Complex], background: Complex, scatterers: Complex, options: Settings
+    ) -> Iterator[tuple[Complex, Complex]]:
+        while options.published:
+            step = options.step or _PUBLISHED_STEP
+            background = self.simplify(background + step * residual(background + scatterers), options)
+            scatterers = brightest(scatterers + step * residual(background + scatterers), options.percentile)
+            yield background, scatterers
+        earlier = image = background + scatterers
+        for momentum in momenta():
+            ahead = image + min(momentum, _MOST_MOMENTUM) * (image - earlier)
+            ahead += (options.step or 1.0) * residual(ahead)
+            scatterers = brightest(ahead, options.percentile)
+            background = self.simplify(ahead - scatterers, options)
+            earlier, image = image, background + scatterers
+            yield background, scatterers
+
+
+class Mlrsd(_Decomposition[Wavelets]):
+    name = "mlrsd"
+    summary = "A background that is sparse in complex wavelets, plus bright scatterers"
+    options = Wavelets
+
+    def simplify(self, background: Complex, options: Wavelets) -> Complex:
+        from sarflow_plugins.recoverers.wavelets import denoise
+
+        return denoise(background, options.levels, options.strength or (1.5 if options.published else 1.0))
+
+
+class Lrsd(_Decomposition[LowRank]):
+    name = "lrsd"
+    summary = "A background of low rank, plus bright scatterers"
+    options = LowRank
+
+    def simplify(self, background: Complex, options: LowRank) -> Complex:
+        # The short side's Gram matrix gives the singular values and vectors for a fraction of an SVD.
+        is_wide = background.shape[0] < background.shape[1]
+        tall = background.T if is_wide else background
+        if not np.isfinite(tall).all():
+            return background
+        squares, vectors = np.linalg.eigh(tall.conj().T @ tall)
+        values = np.sqrt(np.maximum(squares, 1e-30))
+        kept = tall @ ((vectors * np.maximum(1 - options.strength * np.median(values) / values, 0)) @ vectors.conj().T)
+        return np.ascontiguousarray(kept.T) if is_wide else kept

@@ -1,0 +1,117 @@
+"""Runs a recoverer's rounds, with autofocus between them, until the image settles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sarflow._core.autofocus.aperture import Aperture
+from sarflow._core.autofocus.solve import solve
+from sarflow._core.errors import SarflowError
+from sarflow._core.kinds import Autofocuser, Recoverer, Rounds
+from sarflow._core.model import Complex, Real
+from sarflow._core.options import Options
+from sarflow._core.progress import report_progress
+
+if TYPE_CHECKING:
+    from sarflow._core.recovery.models import Model
+
+# The measurements themselves have a misfit of 1.
+_DIVERGED = 3.0
+# Rounds without a better prediction of the held-out measurements, after which the rest would only fit noise.
+_PATIENCE = 8
+# A zero-filled image is too noisy to autofocus. These rounds clean it, and then clean it again in focus.
+_AUTOFOCUS_AFTER = (8, 20)
+
+
+@dataclass(frozen=True)
+class Loop:
+    recoverer: Recoverer[Any]
+    options: Rounds
+    autofocuser: Autofocuser[Any] | None
+    autofocus_options: Options | None
+
+    def run(self, model: Model) -> tuple[Complex, Complex, Real, int]:
+        """The background, the scatterers, the misfit and relative change of each round, and the rounds run."""
+        background = scatterers = np.zeros(model.operator.image_shape, np.complex64)
+        history: list[tuple[float, float]] = []
+        schedule = self._schedule()
+        for stage, end in enumerate([*schedule, self.options.iterations] if model.measured.any() else []):
+            if stage:
+                turn = model.refocus(background + scatterers, self._estimate)
+                background, scatterers = turn(background), turn(scatterers)
+            may_stop = stage >= len(schedule[:2])
+            background, scatterers = self._stage(model, background, scatterers, history, end, stage > 0, may_stop)
+            if len(history) < end:
+                break
+        if history and schedule:
+            turn = model.refocus(background + scatterers, lambda aperture: np.zeros(aperture.count))
+            background, scatterers = turn(background), turn(scatterers)
+        padded = np.pad(history or [(0.0, 0.0)], ((0, self.options.iterations - max(len(history), 1)), (0, 0)), "edge")
+        return background, scatterers, padded.T, len(history)
+
+    def _stage(
+        self,
+        model: Model,
+        background: Complex,
+        scatterers: Complex,
+        history: list[tuple[float, float]],
+        end: int,
+        is_focused: bool,
+        may_stop: bool,
+    ) -> tuple[Complex, Complex]:
+        """Rounds until `history` reaches `end`. Keeps the last of those that best predict the held-out measurements."""
+        options, image = self.options, background + scatterers
+        rounds = self.recoverer.rounds(model.residual, background, scatterers, options)
+        best, least, stale = (background, scatterers, model.phase), np.inf, 0
+        while len(history) < end:
+            model.is_refining = is_focused and options.refine_phase
+            with np.errstate(over="ignore", invalid="ignore"):
+                background, scatterers = next(rounds)
+                earlier, image = image, background + scatterers
+                change = float(np.linalg.norm(image - earlier) / (np.linalg.norm(image) or 1))
+            history.append((model.misfit, change))
+            report_progress("Recovering", len(history), options.iterations)
+            if not (model.misfit < _DIVERGED and np.isfinite(change)):
+                break
+            stale += 1
+            if model.validation <= least:
+                best, least, stale = (background, scatterers, model.phase), model.validation, 0
+            if may_stop and (change < options.tolerance or stale >= _PATIENCE):
+                break
+        if history and not (history[-1][0] <= 1.001 and np.isfinite(history[-1][1])):
+            raise SarflowError(
+                f"{self.recoverer.name} diverged: after {len(history)} rounds its misfit is {model.misfit:.3g} times "
+                "that of an empty image. Lower its step."
+            )
+        model.is_refining, model.phase = False, best[2]
+        return best[:2]
+
+    def _schedule(self) -> list[int]:
+        """The rounds after which to autofocus: at least one, however few rounds there are."""
+        if not self.autofocuser:
+            return []
+        every, most = self.options.autofocus_every, self.options.iterations
+        return [done for done in (range(every, most, every) if every else _AUTOFOCUS_AFTER) if done < most] or [
+            most // 2
+        ]
+
+    def _estimate(self, aperture: Aperture) -> Real:
+        assert self.autofocuser is not None
+        assert self.autofocus_options is not None
+        phase = solve(self.autofocuser, self.autofocus_options, aperture)[0]
+        return _without_ripple(phase) if self.options.refine_phase else phase
+
+
+def _without_ripple(phase: Real) -> Real:
+    """A nearly smooth estimate, smoothed by local parabolas.
+
+    Its ripple is mostly the autofocuser's wish for contrast, which no image is known to have. Fitting the phase to
+    the measurements puts back what is real, but is slow to undo the rest.
+    """
+    from scipy.signal import savgol_filter
+
+    smooth = savgol_filter(phase, 9, 2) if len(phase) >= 32 else phase
+    return smooth if np.median(np.abs(phase - smooth)) < 0.15 else phase

@@ -1,0 +1,232 @@
+"""How a sharp image explains the measurements: `Θ G x` with a phase error, over pulses or over Doppler bins."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+
+import dask
+import dask.array as da
+import numpy as np
+from scipy import fft
+
+from sarflow._core.autofocus import patches
+from sarflow._core.autofocus.aperture import Aperture
+from sarflow._core.autofocus.doppler import AzimuthBins, Look
+from sarflow._core.autofocus.verb import IMAGE_PIXELS, azimuth_aperture, pulse_aperture
+from sarflow._core.model import Complex, Real
+from sarflow._core.operators import Operator
+from sarflow._core.recovery.sampling import Sampling
+from sarflow._core.threads import thread_count
+
+_MOMENTUM = 0.8
+_HELD_OUT = 31
+Estimator = Callable[[Aperture], Real]
+
+
+class Model(ABC):
+    """Scales the operator to a norm of 1 and the measurements to an RMS of 1, so that one step size serves all."""
+
+    phase: Real
+    """The error so far. Assign to it, and never modify it in place."""
+
+    def __init__(self, operator: Operator, sampling: Sampling, measured: Complex) -> None:
+        self.operator, self.projections = operator, sampling.projections()
+        self.scale = float(np.sqrt(np.mean(np.abs(measured).astype(np.float64) ** 2))) or 1.0
+        self.measured = measured / np.float32(self.scale)
+        self.gain = np.float32(1 / _norm(operator))
+        self.share = np.prod(sampling.kept) / np.prod(sampling.shape)
+        self._velocity: Real = np.zeros(())
+        self.misfit = 1.0
+        """The norm of what the last image left unexplained, over that of the measurements."""
+        self.held_out = np.s_[: 0 if operator.norm else None : _HELD_OUT]
+        """Measurements that the rounds do not see. A grid may miss part of the scene, whose echoes act as noise."""
+        self.validation = 0.0
+        """The norm of what the last image left unexplained of those."""
+        self.is_refining = False
+        """Whether the next `residual` also takes a Gauss-Newton step of the phase on the misfit."""
+
+    @abstractmethod
+    def residual(self, image: Complex) -> Complex:
+        """The image of what `image` leaves unexplained, which is the way down the misfit."""
+
+    @abstractmethod
+    def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
+        """Autofocus the completed data and add the estimate to `phase`. Returns what that does to any image."""
+
+    @abstractmethod
+    def display(self, final: Operator, image: Complex, completed: bool) -> Complex:
+        """What `final` makes of the corrected echoes of `image`, if `completed` with the measurements put back."""
+
+    def _unexplained(self, signal: Complex, of_all: bool = False) -> Complex:
+        along_azimuth, along_range = self.projections
+        difference = self.measured - along_range.forward(along_azimuth.forward(signal))
+        self.misfit = float(np.linalg.norm(difference) / np.sqrt(difference.size))
+        if not of_all:
+            self.validation = float(np.linalg.norm(difference.flat[self.held_out]))
+            difference.flat[self.held_out] = 0
+        return along_azimuth.adjoint(along_range.adjoint(difference))
+
+    def _step(self, slope: Real, energy: Real) -> Real:
+        """Parts with little energy are damped, since their phase is mostly noise."""
+        self.is_refining = False
+        damped = energy + 0.1 * np.median(energy, axis=0) + 1e-30
+        # The image absorbs most of a phase error, so plain steps creep. Momentum carries them along.
+        self._velocity = _MOMENTUM * self._velocity + np.clip(slope / (self.share * damped), -0.1, 0.1)
+        return self._velocity
+
+
+def _norm(operator: Operator) -> float:
+    """The largest singular value, by power iteration. It is rounded up unless the iteration has settled."""
+    if operator.norm is not None:
+        return operator.norm
+    rows, columns = operator.image_shape
+    image = np.random.default_rng(0).standard_normal((rows, 2 * columns), np.float32).view(np.complex64)
+    earlier = size = 0.0
+    for _ in range(12):
+        signal = operator.adjoint(image / np.linalg.norm(image))
+        if not signal.any():
+            return 1.0
+        image = operator.forward(signal / np.linalg.norm(signal))
+        earlier, size = size, float(np.linalg.norm(image))
+        if size < 1.01 * earlier:
+            break
+    return size + 8 * max(size - earlier, 0)
+
+
+class PulseModel(Model):
+    """One phase for each pulse."""
+
+    def __init__(self, operator: Operator, sampling: Sampling, measured: Complex, look: Look | None) -> None:
+        super().__init__(operator, sampling, measured)
+        self.look, self.phase = look, np.zeros(sampling.shape[0])
+
+    def residual(self, image: Complex) -> Complex:
+        signal = self._echoes(image)
+        unexplained = self._corrected_unexplained(signal)
+        if self.is_refining:
+            self.phase = self.phase + self._step(np.vecdot(signal, unexplained).imag, np.vecdot(signal, signal).real)
+        return self.operator.forward(unexplained) * self.gain
+
+    def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
+        signal = self._echoes(image)
+        completed = da.from_array(signal + self._corrected_unexplained(signal, of_all=True), chunks=-1, name=False)
+        whole = [(np.arange(image.shape[0]), np.arange(image.shape[1]))]
+        parts = self.operator.parts(completed, dask.delayed(whole)).compute(scheduler="synchronous")
+        aperture = pulse_aperture(parts, whole, self.operator.coords, self.look)
+        increment = _centred(aperture, self.phase, estimate(aperture))
+        self.phase = self.phase + increment
+        return lambda part: self.operator.forward(self._echoes(part) * _rotation(-increment)[:, None]) * self.gain
+
+    def display(self, final: Operator, image: Complex, completed: bool) -> Complex:
+        signal = self._echoes(image)
+        return final.forward(
+            signal + self._corrected_unexplained(signal, of_all=True) if completed else signal
+        ) * np.float32(self.scale)
+
+    def _echoes(self, image: Complex) -> Complex:
+        return self.operator.adjoint(image) * self.gain
+
+    def _corrected_unexplained(self, signal: Complex, of_all: bool = False) -> Complex:
+        error = _rotation(self.phase)[:, None]
+        return self._unexplained(signal * error, of_all) * error.conj()
+
+
+class DopplerModel(Model):
+    """A phase `(FFT bin, block)` for each range block. Between the blocks' centres it is blended, so no seams show."""
+
+    def __init__(self, operator: Operator, sampling: Sampling, measured: Complex, block: int | None) -> None:
+        super().__init__(operator, sampling, measured)
+        rows, columns = operator.image_shape
+        self.blocks = range_blocks(operator, block)
+        centres = [columns.mean() for columns in self.blocks]
+        self.blend = np.array([np.interp(np.arange(columns), centres, one) for one in np.eye(len(centres))], np.float32)
+        self.phase = np.zeros((rows, len(centres)))
+        self._error: tuple[Real | None, Complex] = None, np.ones((1, 1), np.complex64)
+
+    def residual(self, image: Complex) -> Complex:
+        if not (self.is_refining or self.phase.any()):
+            return self.operator.forward(self._unexplained(self.operator.adjoint(image) * self.gain)) * self.gain
+        error = self.error()
+        blurred = _transform(fft.fft, image)
+        blurred *= error
+        unexplained = self._unexplained(self.operator.adjoint(_transform(fft.ifft, blurred)) * self.gain)
+        spectrum = _transform(fft.fft, self.operator.forward(unexplained) * self.gain)
+        if self.is_refining:
+            kept = np.s_[:, self.operator.kept[1]]
+            slope, energy = (blurred[kept].conj() * spectrum[kept]).imag, np.abs(blurred[kept]) ** 2
+            self.phase = self.phase + self._step(slope @ self.blend[kept].T, energy @ self.blend[kept].T)
+        spectrum *= error.conj()
+        return _transform(fft.ifft, spectrum)
+
+    def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
+        completed = image + self.residual(image)
+        # The blocks share one estimate first. Each then has little left to find, and they agree on whole turns.
+        increment = self._estimate(
+            completed, np.concatenate(self.blocks), self.phase[:, len(self.blocks) // 2], estimate
+        )[:, None]
+        if len(self.blocks) > 1:
+            completed = _turn(completed, _rotation(-increment))
+            increment = increment + np.stack(
+                [
+                    self._estimate(completed, *pair, estimate)
+                    for pair in zip(self.blocks, (self.phase + increment).T, strict=True)
+                ],
+                axis=1,
+            )
+        self.phase = self.phase + increment
+        return lambda part: _turn(part, self._spread(-increment))
+
+    def display(self, final: Operator, image: Complex, completed: bool) -> Complex:
+        signal = self.operator.adjoint(_turn(image, self.error())) * self.gain
+        blurred = final.forward(signal + self._unexplained(signal, of_all=True) if completed else signal)
+        return _turn(blurred, self.error().conj()) * np.float32(self.scale)
+
+    def error(self) -> Complex:
+        if self._error[0] is not self.phase:
+            self._error = self.phase, self._spread(self.phase)
+        return self._error[1]
+
+    def _spread(self, phase: Real) -> Complex:
+        if len(self.blocks) == 1:
+            return _rotation(phase)
+        # Neighbours may differ by whole turns, which blending must not pass through.
+        return _rotation(np.unwrap(phase, axis=1).astype(np.float32) @ self.blend)
+
+    def _estimate(self, image: Complex, columns: patches.Indices, so_far: Real, estimate: Estimator) -> Real:
+        lazy = da.from_array(image, chunks=-1, name=False)
+        (patch,) = dask.compute(
+            patches.of_range_lines(lazy, (np.arange(len(image)), columns), IMAGE_PIXELS), scheduler="synchronous"
+        )
+        coords: Mapping[str, Real] = self.operator.coords
+        aperture = azimuth_aperture(image[:, patch[1]], patch, coords)
+        assert isinstance(aperture.parts, AzimuthBins)
+        bins = aperture.parts.bins
+        return _centred(aperture, so_far[bins], estimate(aperture))[np.argsort(bins)]
+
+
+def _centred(aperture: Aperture, so_far: Real, increment: Real) -> Real:
+    """`increment`, less any shift that the total would have. Early estimates are too noisy to fix it for good."""
+    total = so_far + increment
+    return dataclasses.replace(aperture, carrier=None).without_shift(total) - so_far
+
+
+def range_blocks(operator: Operator, width: int | None) -> list[patches.Indices]:
+    """The columns of each range block of the operator's kept image."""
+    columns = np.arange(operator.image_shape[1])[operator.kept[1]]
+    return np.array_split(columns, max(round(len(columns) / (width or len(columns))), 1))
+
+
+def _rotation(phase: Real) -> Complex:
+    rotation = np.empty(phase.shape, np.complex64)
+    rotation.real, rotation.imag = np.cos(phase), np.sin(phase)
+    return rotation
+
+
+def _transform(function: Callable[..., Complex], array: Complex) -> Complex:
+    return function(array, axis=0, workers=thread_count())
+
+
+def _turn(image: Complex, rotation: Complex) -> Complex:
+    return _transform(fft.ifft, _transform(fft.fft, image) * rotation)

@@ -1,0 +1,125 @@
+"""`sf.recover`: builds the graph that forms an image from compressed echoes."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import fft
+from threadpoolctl import threadpool_limits
+
+from sarflow._core.autofocus.doppler import Look, doppler_axis
+from sarflow._core.echoes import channels, join_channels
+from sarflow._core.errors import SarflowError
+from sarflow._core.focus import Plan
+from sarflow._core.grid import Grid
+from sarflow._core.images import has_geometry
+from sarflow._core.kinds import Autofocuser, Imaging, Recoverer
+from sarflow._core.model import Complex, require_kind, stamp
+from sarflow._core.operators import Operator
+from sarflow._core.recovery.compress import unpack
+from sarflow._core.recovery.loop import Loop
+from sarflow._core.recovery.models import DopplerModel, Model, PulseModel, range_blocks
+from sarflow._core.recovery.sampling import Sampling
+from sarflow._core.registry import registry
+
+
+def recover(
+    compressed: xr.Dataset,
+    method: str = "mlrsd",
+    autofocus: str | None = "fpa",
+    *,
+    focuser: str | None = None,
+    grid: Grid | None = None,
+    window: Any = None,
+    focuser_options: Mapping[str, Any] | None = None,
+    autofocus_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The lazy image of compressed echoes, on the axes and the scale that `focus` gives for all of them.
+
+    The result also holds the `background` and the bright `scatterers`, which add up to the image, the
+    `phase_error`, each round's `misfit` and `change`, and the number of `iterations` run.
+
+    Args:
+        compressed: from `compress`.
+        method: a recoverer's name.
+        autofocus: the autofocuser to run inside the loop, or None for none.
+        focuser: as `method` of `focus`.
+        grid: as in `focus`.
+        window: as in `focus`. It applies to the result, not within the loop.
+        focuser_options: the focuser's own options.
+        autofocus_options: the autofocuser's own options.
+        **options: the recoverer's own; `sarflow plugins NAME` lists them.
+    """
+    require_kind(compressed, "recover", "compressed")
+    entry = registry().find(Recoverer, method)
+    inner = None if autofocus is None else registry().find(Autofocuser, autofocus)
+    if autofocus_options and not inner:
+        raise SarflowError("autofocus_options need an autofocuser, but autofocus is None.")
+    inner_options = inner.plugin.parse(autofocus_options or {}) if inner else None
+    loop = Loop(entry.plugin, entry.plugin.parse(options), inner.plugin if inner else None, inner_options)
+    echoes, measured, sampling = unpack(compressed, "recover")
+    plan = Plan.make(echoes, focuser, grid, window, focuser_options or {})
+    signals = list(measured.data) if "channel" in measured.dims else [measured.data]
+    results = [_channel(*pair, sampling, plan, loop) for pair in zip(channels(echoes), signals, strict=True)]
+    record = inner.step("autofocus", inner_options) if inner and inner_options is not None else None
+    step = entry.step("recover", loop.options, autofocus=record)
+    return stamp(join_channels(results, echoes), "image", step, stamp(echoes, "echoes", plan.step()))
+
+
+def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: Plan, loop: Loop) -> xr.Dataset:
+    final = plan.operator(echoes)
+    plain = dataclasses.replace(plan, imaging=Imaging(plan.imaging.grid, None)).operator(echoes)
+    template = plan.dataset(echoes, final, da.empty(final.image_shape, dtype=np.complex64))
+    if loop.options.range_block and not final.error_in_doppler:
+        raise SarflowError(
+            f"range_block needs an error over Doppler bins, but {plan.entry.plugin.name}'s is per pulse."
+        )
+    look = Look.of(template) if has_geometry(template) else None
+    *images, phase, history, count = dask.delayed(_recover, pure=True, nout=6)(
+        plain.delayed(), final.delayed(), sampling, measured, look, loop
+    )
+    dims, shape = template["image"].dims, template["image"].shape
+    result = template.assign(
+        {
+            name: (dims, da.from_delayed(pixels, shape, np.complex64).rechunk("auto"))
+            for name, pixels in zip(("image", "background", "scatterers"), images, strict=True)
+        }
+    )
+    history = da.from_delayed(history, (2, loop.options.iterations), float)
+    result = result.assign(
+        misfit=("iteration", history[0]),
+        change=("iteration", history[1]),
+        iterations=((), da.from_delayed(count, (), int)),
+    )
+    if not final.error_in_doppler:
+        return result.assign(phase_error=("pulse", da.from_delayed(phase, sampling.shape[:1], float)))
+    centres = [final.coords["range"][columns].mean() for columns in range_blocks(final, loop.options.range_block)]
+    phase = da.from_delayed(phase, (final.image_shape[0], len(centres)), float)
+    result = result.assign_coords(doppler=("doppler", doppler_axis(len(phase)), {"units": "cycles a pixel"}))
+    if loop.options.range_block is None:
+        return result.assign(phase_error=("doppler", phase[:, 0]))
+    return result.assign(phase_error=(("doppler", "block_range"), phase)).assign_coords(block_range=centres)
+
+
+def _recover(
+    plain: Operator, final: Operator, sampling: Sampling, measured: Complex, look: Look | None, loop: Loop
+) -> tuple[Any, ...]:
+    # BLAS threads spin between their short products, and would take the cores from the FFTs and kernels.
+    with threadpool_limits(1, "blas"):
+        model: Model
+        if plain.error_in_doppler:
+            model = DopplerModel(plain, sampling, measured, loop.options.range_block)
+        else:
+            model = PulseModel(plain, sampling, measured, look)
+        background, scatterers, history, count = loop.run(model)
+        image = model.display(final, background + scatterers, completed=True)[final.kept]
+        bright = model.display(final, scatterers, completed=False)[final.kept]
+    phase = fft.fftshift(model.phase, axes=0) if plain.error_in_doppler else model.phase
+    return image, image - bright, bright, phase, history, np.array(count)

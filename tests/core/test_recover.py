@@ -1,0 +1,163 @@
+import dask
+import matplotlib.image
+import numpy as np
+import pytest
+import scipy.ndimage
+
+import radarsat
+import sarflow as sf
+from blur import GRID, smooth_error, spotlight, with_doppler_error, with_error
+from physics import brightest, error_db
+
+psnr, nmse = sf.metrics.psnr, sf.metrics.nmse
+QUADRATIC = {"model": "polynomial", "coefficients": [0, 0, 10]}
+
+
+def picture(shape=(128, 128), seed=0):
+    """Fields with sharp borders, and bright points."""
+    rng = np.random.default_rng(seed)
+    fields = 0.05 * (scipy.ndimage.gaussian_filter(rng.normal(size=shape), 6, mode="wrap") > 0)
+    count = fields.size // 150
+    fields[rng.integers(0, shape[0], count), rng.integers(0, shape[1], count)] += rng.uniform(0.2, 1, count)
+    return fields
+
+
+def compressed(scene, error=None, **sampling):
+    return sf.compress(sf.simulate(scene, "airborne-x", phase_error=error), **sampling)
+
+
+@pytest.mark.parametrize("method", ["mlrsd", "lrsd", "fista"])
+@pytest.mark.parametrize("kind", ["gaussian", "fast"])
+def test_recovery_beats_zero_filling(method, kind):
+    few = compressed(picture((97, 110)), kind=kind)
+    result = sf.recover(few, method, autofocus=None).compute()
+    assert psnr(result, picture((97, 110))) > psnr(sf.focus(few), picture((97, 110))) + 3
+    assert error_db((result["background"] + result["scatterers"]).values, result["image"].values) < -110
+    assert result["misfit"][-1] < 0.5 * result["misfit"][0]
+    assert not result["phase_error"].any()
+
+
+def test_the_scatterers_are_the_bright_points():
+    result = sf.recover(compressed(picture()), autofocus=None).compute()
+    assert abs(result["scatterers"].values)[picture() > 0.7].min() > 0.3
+    assert abs(result["scatterers"].values)[picture() < 0.1].max() < 0.02
+
+
+def test_all_of_the_data_gives_the_focused_image_with_its_window():
+    echoes = spotlight()
+    result = sf.recover(sf.compress(echoes, 1, 1), autofocus=None, grid=GRID, window="hann", iterations=2)
+    assert error_db(result["image"].values, sf.focus(echoes, grid=GRID, window="hann")["image"].values) < -80
+
+
+@pytest.mark.parametrize("autofocus", ["fpa", "mea", "pga"])
+def test_any_autofocuser_runs_in_the_loop(autofocus):
+    few = compressed(picture(), QUADRATIC)
+    result = sf.recover(few, autofocus=autofocus).compute()
+    assert sf.metrics.phase_residual(result["phase_error"], few["true_phase_error"]) < 0.1
+    assert psnr(result, picture()) > psnr(sf.recover(few, autofocus=None), picture()) + 10
+    assert result.attrs["history"][-1]["options"]["autofocus"]["plugin"] == autofocus
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "drop"])
+def test_a_pulse_error_through_backprojection(kind):
+    echoes, error = spotlight(), smooth_error(128)
+    few, full = sf.compress(with_error(echoes, error), kind=kind), sf.focus(echoes, grid=GRID).compute()
+    result = sf.recover(few, grid=GRID).compute()
+    assert result["phase_error"].dims == ("pulse",)
+    assert brightest(result) == brightest(full)
+    assert nmse(result, full) < 0.2 * nmse(sf.focus(few, grid=GRID), full)
+
+
+def test_range_blocks_follow_an_error_that_varies_without_seams():
+    scene, doppler = picture((128, 256)), np.fft.fftfreq(128)[:, None]
+    strength = np.linspace(10, 40, 256)
+    blurred = np.fft.ifft(np.fft.fft(scene, axis=0) * np.exp(1j * strength * (doppler**2 - 1 / 12)), axis=0)
+    few = compressed(blurred)
+    blocks = sf.recover(few, range_block=32).compute()
+    assert blocks["phase_error"].sizes == {"doppler": 128, "block_range": 8}
+    assert psnr(blocks, scene) > psnr(sf.recover(few), scene) + 6
+    # With a phase that jumped between blocks, the columns at their borders would be the worst.
+    wrong = np.sum((abs(blocks["image"].values) - scene) ** 2, axis=0)[16:-16]
+    from_border = abs((np.arange(16, 240) + 16) % 32 - 16)
+    assert wrong[from_border < 4].mean() < 2 * wrong[from_border > 12].mean()
+
+
+@pytest.mark.parametrize("method", ["mlrsd", "lrsd", "fista"])
+def test_scaling_the_input_scales_the_output(method):
+    small, large = (
+        sf.recover(compressed(scale * picture(), QUADRATIC), method, iterations=12)["image"].values / scale
+        for scale in (2.0**-40, 2.0**30)
+    )
+    assert error_db(small, large) < -60
+
+
+@pytest.mark.parametrize("method", ["mlrsd", "lrsd", "fista"])
+@pytest.mark.parametrize("step", [3, 1e6])
+def test_divergence_is_an_error(method, step):
+    with pytest.raises(sf.SarflowError, match=r"diverged.*Lower its step"):
+        sf.recover(compressed(picture()), method, step=step).compute()
+
+
+def test_silence_gives_zeros():
+    result = sf.recover(compressed(np.zeros((64, 64)))).compute()
+    assert not result["image"].any()
+    assert np.isfinite(result["misfit"]).all()
+
+
+def test_recovery_is_lazy():
+    def refuse(*arguments, **options):
+        raise AssertionError("computed")
+
+    with dask.config.set(scheduler=refuse):
+        assert sf.recover(compressed(picture()))["image"].shape == (128, 128)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"method": "ista"}, "Unknown recoverer"),
+        ({"autofocus": "fap"}, "Unknown autofocuser"),
+        ({"autofocus_options": {"treshold": 0.5}}, "Did you mean 'threshold'"),
+        ({"range_block": 8}, "per pulse"),
+    ],
+)
+def test_a_bad_argument_is_named(arguments, cause):
+    with pytest.raises(sf.SarflowError, match=cause):
+        sf.recover(sf.compress(spotlight()), grid=GRID, **arguments)
+
+
+def test_uncompressed_echoes_are_refused():
+    with pytest.raises(sf.SarflowError, match="needs compressed echoes"):
+        sf.recover(spotlight())
+
+
+@pytest.mark.parametrize(("top", "left", "scale"), [(30, 100, 1), (120, 300, 1e4)])
+def test_a_measured_picture_with_a_quadratic_error(data, top, left, scale):
+    scene = (
+        scale
+        * np.atleast_3d(matplotlib.image.imread(data / "reflectivity" / "ku6.png"))[top:, left:, 0][:256, :256] ** 3
+    )
+    blurred = compressed(scene, QUADRATIC, seed=top)
+    joint = psnr(sf.recover(blurred), scene)
+    assert joint > psnr(sf.recover(blurred, autofocus=None), scene) + 7
+    assert joint > psnr(sf.recover(compressed(scene, seed=top), autofocus=None), scene) - 1.5
+
+
+@pytest.mark.parametrize("name", ["gotcha", "radarsat"])
+def test_measured_echoes_with_an_injected_error(data, name):
+    if name == "gotcha":
+        echoes, settings = (
+            sf.open(data / name).isel(pulse=slice(117)),
+            {"grid": sf.Grid.cartesian((-48, 48), (-48, 48), (0.25, 1))},
+        )
+        blurred = with_error(echoes, smooth_error(117, peak=10))
+    else:
+        echoes, settings = radarsat.load(data, "english-bay").isel(pulse=slice(200, 968), sample=slice(250, 1850)), {}
+        place = (np.fft.fftfreq(768) - 486 / radarsat.PRF + 0.5) % 1 - 0.5
+        blurred = echoes.assign(
+            signal=(("pulse", "sample"), with_doppler_error(echoes["signal"].values, 40 * place**2))
+        )
+    full, few = sf.focus(echoes, **settings).compute(), sf.compress(blurred).compute()
+    joint = nmse(sf.recover(few, iterations=24, **settings), full)
+    assert joint < 0.7 * nmse(sf.focus(few, **settings), full)
+    assert joint < 0.7 * nmse(sf.recover(few, autofocus=None, iterations=12, **settings), full)
