@@ -33,9 +33,12 @@ def one_round() -> None:
         f"{published} {rounds}": run(published, rounds) for published in (False, True) for rounds in (0, ROUNDS)
     }
     times = race(entrants | {"fft2": lambda: [fft.fft2(array, workers=CPU_COUNT).shape for _ in range(200)]})
-    for published, label in ((False, "MLRSD 256²: one round over one fft2"), (True, "  one published round")):
+    for published, label in (
+        (False, "MLRSD 256²: one round over one fft2"),
+        (True, "  one round with published=True, which takes two residuals"),
+    ):
         per_round = (times[f"{published} {ROUNDS}"] - times[f"{published} 0"]) / ROUNDS
-        report(label, per_round / (times["fft2"] / 200), "×", at_most=40)
+        report(label, per_round / (times["fft2"] / 200), "×", at_most=None if published else 40)
 
 
 def large_scene() -> None:

@@ -10,10 +10,12 @@ from typing import Any, ClassVar
 import dask
 import dask.array as da
 import numpy as np
+from scipy import fft
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.model import Complex, Real
 from sarflow._core.parts import OperatorParts
+from sarflow._core.threads import thread_count
 
 
 class Operator(ABC):
@@ -52,6 +54,14 @@ class Operator(ABC):
         """The signal for which `vdot(adjoint(image), signal) == vdot(image, forward(signal))`."""
         image = _conform("image", image, self.image_shape)
         return self._adjoint_graph(image) if isinstance(image, da.Array) else self._settled()._adjoint(image)
+
+    def forward_doppler(self, signal: Complex) -> Complex:
+        """`fft(forward(signal), axis=0)`, in memory. A focuser that passes through this spectrum can skip two FFTs."""
+        return fft.fft(self.forward(signal), axis=0, workers=thread_count())
+
+    def adjoint_doppler(self, spectrum: Complex) -> Complex:
+        """`adjoint(ifft(spectrum, axis=0))`, in memory."""
+        return self.adjoint(fft.ifft(spectrum, axis=0, workers=thread_count()))
 
     def delayed(self) -> Any:
         """The operator as a dask Delayed with its `parameters` computed, to pass to a task."""

@@ -39,8 +39,8 @@ def test_recovery_beats_zero_filling(method, kind):
 
 def test_the_scatterers_are_the_bright_points():
     result = sf.recover(compressed(picture()), autofocus=None).compute()
-    assert abs(result["scatterers"].values)[picture() > 0.7].min() > 0.3
-    assert abs(result["scatterers"].values)[picture() < 0.1].max() < 0.02
+    expected = np.maximum(picture() - np.percentile(picture(), 99.5), 0)
+    np.testing.assert_allclose(abs(result["scatterers"]), expected, atol=0.03)
 
 
 def test_all_of_the_data_gives_the_focused_image_with_its_window():

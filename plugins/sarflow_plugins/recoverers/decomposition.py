@@ -69,8 +69,10 @@ class _Decomposition(Recoverer[Settings]):
             yield background, scatterers
         earlier = image = background + scatterers
         for momentum in momenta():
-            ahead = image + min(momentum, _MOST_MOMENTUM) * (image - earlier)
-            ahead += (options.step or 1.0) * residual(ahead)
+            ahead = image - earlier
+            ahead *= min(momentum, _MOST_MOMENTUM)
+            ahead += image
+            ahead += residual(ahead) if options.step is None else options.step * residual(ahead)
             scatterers = brightest(ahead, options.percentile)
             background = self.simplify(ahead - scatterers, options)
             earlier, image = image, background + scatterers

@@ -71,7 +71,7 @@ class Loop:
             with np.errstate(over="ignore", invalid="ignore"):
                 background, scatterers = next(rounds)
                 earlier, image = image, background + scatterers
-                change = float(np.linalg.norm(image - earlier) / (np.linalg.norm(image) or 1))
+                change = _length(image - earlier) / (_length(image) or 1)
             history.append((model.misfit, change))
             report_progress("Recovering", len(history), options.iterations)
             if not (model.misfit < _DIVERGED and np.isfinite(change)):
@@ -103,6 +103,11 @@ class Loop:
         assert self.autofocus_options is not None
         phase = solve(self.autofocuser, self.autofocus_options, aperture)[0]
         return _without_ripple(phase) if self.options.refine_phase else phase
+
+
+def _length(image: Complex) -> float:
+    """np.linalg.norm takes a complex array apart, and is several times slower."""
+    return float(np.sqrt(np.vdot(image, image).real))
 
 
 def _without_ripple(phase: Real) -> Real:

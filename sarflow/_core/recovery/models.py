@@ -62,7 +62,7 @@ class Model(ABC):
     def _unexplained(self, signal: Complex, of_all: bool = False) -> Complex:
         along_azimuth, along_range = self.projections
         difference = self.measured - along_range.forward(along_azimuth.forward(signal))
-        self.misfit = float(np.linalg.norm(difference) / np.sqrt(difference.size))
+        self.misfit = float(np.sqrt(np.vdot(difference, difference).real / difference.size))
         if not of_all:
             self.validation = float(np.linalg.norm(difference.flat[self.held_out]))
             difference.flat[self.held_out] = 0
@@ -142,23 +142,27 @@ class DopplerModel(Model):
         self.blocks = range_blocks(operator, block)
         centres = [columns.mean() for columns in self.blocks]
         self.blend = np.array([np.interp(np.arange(columns), centres, one) for one in np.eye(len(centres))], np.float32)
+        kept = np.isin(np.arange(columns), np.concatenate(self.blocks))
+        spans = [slice(index[0], index[-1] + 1) for index in map(np.flatnonzero, self.blend * kept)]
+        self.reaches = [(weights[span], span) for weights, span in zip(self.blend, spans, strict=True)]
+        """The kept columns that each block's phase acts on, and how much."""
         self.phase = np.zeros((rows, len(centres)))
         self._error: tuple[Real | None, Complex] = None, np.ones((1, 1), np.complex64)
 
     def residual(self, image: Complex) -> Complex:
-        if not (self.is_refining or self.phase.any()):
-            return self.operator.forward(self._unexplained(self.operator.adjoint(image) * self.gain)) * self.gain
-        error = self.error()
+        error = self.error() if self.gain == 1 else self.error() * self.gain
         blurred = _transform(fft.fft, image)
         blurred *= error
-        unexplained = self._unexplained(self.operator.adjoint(_transform(fft.ifft, blurred)) * self.gain)
-        spectrum = _transform(fft.fft, self.operator.forward(unexplained) * self.gain)
+        spectrum = self.operator.forward_doppler(self._unexplained(self.operator.adjoint_doppler(blurred)))
         if self.is_refining:
-            kept = np.s_[:, self.operator.kept[1]]
-            slope, energy = (blurred[kept].conj() * spectrum[kept]).imag, np.abs(blurred[kept]) ** 2
-            self.phase = self.phase + self._step(slope @ self.blend[kept].T, energy @ self.blend[kept].T)
+            slopes, energies = [], []
+            for weights, columns in self.reaches:
+                part = blurred[:, columns] if len(self.blocks) == 1 else blurred[:, columns] * weights
+                slopes.append(np.vecdot(part, spectrum[:, columns]).imag)
+                energies.append(np.vecdot(part, blurred[:, columns]).real)
+            self.phase = self.phase + self._step(self.gain**2 * np.stack(slopes, 1), np.stack(energies, 1))
         spectrum *= error.conj()
-        return _transform(fft.ifft, spectrum)
+        return fft.ifft(spectrum, axis=0, overwrite_x=True, workers=thread_count())
 
     def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
         completed = image + self.residual(image)

@@ -48,10 +48,10 @@ class RangeDoppler(Operator):
         return Filters(self.design, _squint(self.design, self.parameters["doppler_centroid"]))
 
     def _forward(self, signal: Complex) -> Complex:
-        return self._in_memory(signal, adjoint=False)
+        return fft.ifft(self.forward_doppler(signal), axis=0, overwrite_x=True, workers=thread_count())
 
     def _adjoint(self, image: Complex) -> Complex:
-        return self._in_memory(image, adjoint=True)
+        return self.adjoint_doppler(fft.fft(image, axis=0, workers=thread_count()))
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
         return self._graph(signal, adjoint=False)
@@ -59,10 +59,15 @@ class RangeDoppler(Operator):
     def _adjoint_graph(self, image: da.Array) -> da.Array:
         return self._graph(image, adjoint=True)
 
-    def _in_memory(self, array: Complex, adjoint: bool) -> Complex:
-        spectrum = np.ascontiguousarray(fft.fft(array, axis=0, workers=thread_count()))
-        self._filters.apply(spectrum, adjoint, thread_count())
-        return fft.ifft(spectrum, axis=0, overwrite_x=True, workers=thread_count())
+    def forward_doppler(self, signal: Complex) -> Complex:
+        spectrum = np.ascontiguousarray(fft.fft(signal, axis=0, workers=thread_count()), np.complex64)
+        self._filters.apply(spectrum, False, thread_count())
+        return spectrum
+
+    def adjoint_doppler(self, spectrum: Complex) -> Complex:
+        filtered = np.array(spectrum, np.complex64, order="C")
+        self._filters.apply(filtered, True, thread_count())
+        return fft.ifft(filtered, axis=0, overwrite_x=True, workers=thread_count())
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
         pulses, samples = self.signal_shape
