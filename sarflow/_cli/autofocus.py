@@ -58,7 +58,7 @@ class AutofocusRequest:
         """The lazy result for echoes or an image."""
         own = {key: value for key, value in self.options.items() if key in self.known}
         others = {key: value for key, value in self.options.items() if key not in self.known}
-        self._require_known(others, [] if "image" in data else _focuser_options(focuser))
+        require_known(self.options, [*self.known, *([] if "image" in data else focuser_option_names(focuser))])
         return sf.autofocus(
             data,
             self.name,
@@ -71,14 +71,15 @@ class AutofocusRequest:
             **own,
         )
 
-    def _require_known(self, keys: Mapping[str, Any], of_focuser: Sequence[str]) -> None:
-        # The focuser alone could not suggest the autofocuser's option that was meant.
-        for key in keys:
-            if key not in of_focuser:
-                raise sf.SarflowError(unknown("option", key, {*self.known, *of_focuser}))
+
+def require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
+    """Refuse an option that none of several plugins has. One alone could not suggest another's that was meant."""
+    for key in options:
+        if key not in known:
+            raise sf.SarflowError(unknown("option", key, set(known)))
 
 
-def _focuser_options(name: str | None) -> list[str]:
+def focuser_option_names(name: str | None) -> list[str]:
     """The option names of one focuser, or of all if the data is yet to choose."""
     from sarflow._core.kinds import Focuser
     from sarflow._core.registry import registry

@@ -11,6 +11,8 @@ import sarflow as sf
 from sarflow._core.echoes import channels, prepare
 from sarflow._core.model import require_kind
 from sarflow._core.phase_history import Band
+from sarflow._core.recovery.compress import unpack
+from sarflow._core.recovery.sampling import Sampling
 from sarflow._core.sensing import as_phase_history
 from sarflow.metrics._arms import arms
 from sarflow.metrics._plane import Plane, brightest
@@ -26,12 +28,19 @@ _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
 def describe(dataset: xr.Dataset) -> list[Row]:
     """Labels and their texts. An image is read to measure it; a signal is not."""
     kind = require_kind(dataset, "info")
-    rows = [("Kind", _KINDS[kind]), ("Shape", shape_of(dataset)), *_band(dataset), *_track(dataset)]
+    if kind == "compressed":
+        echoes, _, sampling = unpack(dataset, "info")
+        rows = [("Kind", f"compressed {_KINDS[sampling.source_kind]}"), ("Shape", shape_of(dataset))]
+        rows += [("Sampling", _sampling(sampling)), *_band(echoes), *_track(echoes)]
+    else:
+        rows = [("Kind", _KINDS[kind]), ("Shape", shape_of(dataset)), *_band(dataset), *_track(dataset)]
     if kind == "image":
         rows += _labelled("Grid", [_axis(dataset[name]) for name in dataset["image"].dims[-2:]])
         rows += _quality(dataset["image"])
     if "phase_error" in dataset:
         rows += _labelled("Phase error", [_phase_error(part) + note for note, part in _by_channel(dataset).items()])
+    if "misfit" in dataset and "iterations" in dataset:
+        rows += _labelled("Recovery", [_recovery(part) + note for note, part in _by_channel(dataset).items()])
     return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history", [])])
 
 
@@ -56,6 +65,12 @@ def _hertz(value: float) -> str:
 def _number(value: Any) -> str:
     """To a micrometre, without the rounding error of an axis or the sign of a zero."""
     return f"{round(float(value), 6) + 0.0:.7g}"
+
+
+def _sampling(sampling: Sampling) -> str:
+    share = 100 * np.prod(np.divide(sampling.kept, sampling.shape))
+    pulses, samples = sampling.shape
+    return f"{share:.3g}% of {pulses} x {samples} (pulse, sample), {sampling.kind}, seed {sampling.seed}"
 
 
 def _band(dataset: xr.Dataset) -> Iterator[Row]:
@@ -114,6 +129,11 @@ def _phase_error(channel: xr.Dataset) -> str:
         cost, count = channel["cost"].values, int(channel["iterations"])
         text += f"; cost from {cost[0]:.4f} to {cost[-1]:.4f} in {count} iteration{'s' * (count != 1)}"
     return text
+
+
+def _recovery(channel: xr.Dataset) -> str:
+    misfit, count = channel["misfit"].values, int(channel["iterations"])
+    return f"misfit from {misfit[0]:.3g} to {misfit[-1]:.3g} in {count} round{'s' * (count != 1)}"
 
 
 def _quality(image: xr.DataArray) -> Iterator[Row]:

@@ -1,11 +1,11 @@
-"""`sarflow focus`: echoes to an image, with autofocus if it is asked for."""
+"""`sarflow focus`: echoes to an image, with autofocus or recovery if it is asked for."""
 
 from typing import Annotated
 
 import typer
 
 import sarflow as sf
-from sarflow._cli import autofocus, grids
+from sarflow._cli import autofocus, grids, recovery
 from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, keywords, open_input
 from sarflow._cli.terminal import say
 
@@ -30,6 +30,7 @@ def focus(
     window: Annotated[
         str, typer.Option(metavar="NAME", help="Such as hann, hamming, blackman, taylor or kaiser:4.")
     ] = "none",
+    recoverer: recovery.Name = None,
     autofocuser: autofocus.Name = None,
     roi: autofocus.Roi = None,
     max_pixels: autofocus.MaxPixels = None,
@@ -39,14 +40,14 @@ def focus(
             "--option",
             "-o",
             metavar="KEY=VALUE",
-            help="An option of the autofocuser, or else of the focuser. Repeatable.",
+            help="An option of the recoverer, the autofocuser or the focuser: the first that has it. Repeatable.",
         ),
     ] = None,
     input_format: InputFormat = None,
     read_options: ReadOptions = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Focus echoes into an image, or autofocus a complex image.
+    """Focus echoes, recover compressed ones, or autofocus a complex image.
 
     Whatever you leave out of a Cartesian grid is derived from the collection.
     """
@@ -58,9 +59,15 @@ def focus(
     from sarflow._core.saving import check_destination
 
     require_apart(check_destination(out, overwrite=overwrite), inputs)
-    correction = autofocus.AutofocusRequest.of(autofocuser, roi, max_pixels, options)
+    recovering = recovery.RecoveryRequest.of(recoverer, autofocuser, roi, max_pixels, options)
+    correction = recovering or autofocus.AutofocusRequest.of(autofocuser, roi, max_pixels, options)
     with sf.progress("Focusing"):
         data = open_input(inputs, input_format, read_options)
+        is_compressed = data.attrs.get("sarflow_kind") == "compressed"
+        if recovering and not is_compressed:
+            raise sf.SarflowError("--recover needs compressed echoes, as sf.compress makes. Leave it out.")
+        if is_compressed and correction and not recovering:
+            raise sf.SarflowError("Compressed echoes are autofocused while they are recovered. Add --recover mlrsd.")
         if "image" in data:
             flags = request.flags + [flag for flag, value in (("--method", method), ("--window", taper)) if value]
             _require_image_options(correction is not None, flags)
@@ -69,6 +76,10 @@ def focus(
         else:
             image = correction.apply(data, method, request.grid(data), taper)
         sf.save(image, out, overwrite=overwrite)
+    if recovering:
+        say(f"Recovered by {recovering.name}, with {recovering.autofocuser or 'no'} autofocus")
+    elif is_compressed:
+        say("Zero-filled what the compressed echoes lack. Add --recover mlrsd for a cleaner image.")
     say(f"Wrote {out}: {shape_of(image)}")
 
 

@@ -17,7 +17,7 @@ def info(
     input_format: InputFormat = None,
     read_options: ReadOptions = None,
 ) -> None:
-    """Describe echoes or an image."""
+    """Describe echoes, compressed echoes or an image."""
     from sarflow._cli.description import describe
 
     with sf.progress("Reading"):
