@@ -140,6 +140,19 @@ class Autofocuser(Plugin[Model]):
     def estimate(self, aperture: Aperture, options: Model) -> Estimate:
         """The phase error of `aperture`, passed through `aperture.without_shift`. This runs inside a task."""
 
+    def refusal(self, data: xr.Dataset) -> str | None:
+        """Why it cannot work on these echoes, compressed echoes or this image, as a clause, or None if it can."""
+        return None
+
+    def refocus(
+        self, history: xr.Dataset, operator: Operator, grid: Grid | None, options: Model
+    ) -> Mapping[str, Any] | None:
+        """For an error that varies over the scene, and so fits no `Aperture`: the result's lazy variables by name.
+
+        `operator` maps the signal of `history`, which is one channel of phase history if there is a `grid`.
+        """
+        return None
+
 
 class Rounds(Options):
     """The options of the loop that every recoverer runs in. A recoverer's own options extend these."""

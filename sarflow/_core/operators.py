@@ -14,7 +14,7 @@ from scipy import fft
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.model import Complex, Real
-from sarflow._core.parts import OperatorParts
+from sarflow._core.parts import OperatorParts, Parts
 from sarflow._core.threads import thread_count
 
 
@@ -73,6 +73,12 @@ class Operator(ABC):
         This serves any operator. One that can form a patch alone, or correlate directly, overrides it for speed.
         """
         return dask.delayed(OperatorParts, pure=True)(self.delayed(), signal, patches)
+
+    def parts_in_memory(self, signal: Complex) -> Parts:
+        """The `parts` of the whole image, at once, for use inside a task."""
+        whole = [tuple(np.arange(size) for size in self.image_shape)]
+        parts = self.parts(da.from_array(signal, chunks=-1, name=False), dask.delayed(whole))
+        return parts.compute(scheduler="synchronous")
 
     def _settled(self) -> Operator:
         if any(isinstance(value, da.Array) for value in self.parameters.values()):

@@ -150,7 +150,7 @@ def test_measured_echoes_with_an_injected_error(data, name):
             sf.open(data / name).isel(pulse=slice(117)),
             {"grid": sf.Grid.cartesian((-48, 48), (-48, 48), (0.25, 1))},
         )
-        blurred = with_error(echoes, smooth_error(117, peak=10))
+        blurred = with_error(echoes, 10 * np.linspace(-1, 1, 117) ** 2)
     else:
         echoes, settings = radarsat.load(data, "english-bay").isel(pulse=slice(200, 968), sample=slice(250, 1850)), {}
         place = (np.fft.fftfreq(768) - 486 / radarsat.PRF + 0.5) % 1 - 0.5

@@ -7,9 +7,10 @@ from sarflow_plugins.autofocusers.auto import Auto
 from sarflow_plugins.autofocusers.fpa import Fpa
 from sarflow_plugins.autofocusers.mea import AbwMea, Mea
 from sarflow_plugins.autofocusers.pga import Pga
+from sarflow_plugins.autofocusers.scan import Mea2d
 from sarflow_plugins.autofocusers.wls import Mwls, Wls
 
 
 @hookimpl
 def sarflow_plugins() -> list[Autofocuser[Any]]:
-    return [Auto(), Fpa(), Mea(), AbwMea(), Pga(), Wls(), Mwls()]
+    return [Auto(), Fpa(), Mea(), AbwMea(), Mea2d(), Pga(), Wls(), Mwls()]

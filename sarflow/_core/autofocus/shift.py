@@ -25,18 +25,19 @@ def detrended(turned: Complex) -> Real | None:
     guide = np.r_[0, np.cumsum(np.unwrap(np.angle(drift)))]
     guide += np.unwrap(np.angle(_smoothed(span * np.exp(-1j * guide))))
     unwrapped = guide + np.angle(span * np.exp(-1j * guide))
-    # Where the estimate is noise, unwrapping slips by whole turns. The trend comes from the longest sound stretch.
+    # Where the estimate is noise, unwrapping slips by whole turns. Only the longest sound stretch is kept.
     breaks = np.flatnonzero(np.r_[True, _smoothed(coherence) < 0.65 * _smoothed(np.ones(len(steps))), True])
     longest = np.diff(breaks).argmax()
     sound = np.arange(breaks[longest], breaks[longest + 1])
     if len(sound) < len(span) / 3:
         return None
-    place = index - index[0]
-    fitted = np.intersect1d(sound, place)
-    flat = unwrapped - np.polyval(np.polyfit(fitted, unwrapped[fitted], 1), np.arange(len(span)))
+    # Beyond it, whole turns are chosen to carry on its curve: a trend from one side of a parabola would be a shift.
+    curve = np.polynomial.Polynomial.fit(sound, unwrapped[sound], min(2, len(sound) - 1))(np.arange(len(span)))
     for end, beyond in ((sound[0], slice(sound[0])), (sound[-1], slice(sound[-1] + 1, None))):
-        flat[beyond] = flat[end] + np.angle(np.exp(1j * (flat[beyond] - flat[end])))
-    return np.interp(np.arange(len(turned)), index, flat[place])
+        expected = curve[beyond] - curve[end] + unwrapped[end]
+        unwrapped[beyond] = expected + np.angle(np.exp(1j * (unwrapped[beyond] - expected)))
+    known = unwrapped[index - index[0]]
+    return np.interp(np.arange(len(turned)), index, known - np.polyval(np.polyfit(index, known, 1), index))
 
 
 def _smoothed(values: Complex) -> Complex:

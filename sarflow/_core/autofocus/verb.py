@@ -24,8 +24,8 @@ from sarflow._core.kinds import Autofocuser
 from sarflow._core.model import Complex, Real, require_kind, stamp
 from sarflow._core.options import Options
 from sarflow._core.parts import Parts, Patch, stacked_pixels
-from sarflow._core.registry import registry
-from sarflow._core.sensing import vetted_signal
+from sarflow._core.registry import Entry, registry
+from sarflow._core.sensing import as_phase_history, vetted_signal
 
 # An iteration costs pixels × pulses on echoes, but only an FFT on an image.
 _ECHO_PIXELS, IMAGE_PIXELS = 160_000, 2**21
@@ -61,7 +61,7 @@ def autofocus(
         **options: the autofocuser's own; `sarflow plugins NAME` lists them.
     """
     kind = require_kind(data, "autofocus", "echoes", "phase_history", "image")
-    entry = registry().find(Autofocuser, method)
+    entry = find_autofocuser(method, data)
     most = None if max_pixels is None else max(int(number("max_pixels", max_pixels, positive=True)), 16)
     job = Job(entry.plugin, entry.plugin.parse(options), roi, most)
     if kind == "image":
@@ -78,6 +78,13 @@ def autofocus(
     limits = roi and {dim: [float(axis.min()), float(axis.max())] for dim, axis in _selected(results[0], roi).items()}
     step = entry.step("autofocus", job.options, roi=limits or None, max_pixels=most)
     return stamp(join_channels(results, source), "image", step, source)
+
+
+def find_autofocuser(name: str, data: xr.Dataset) -> Entry[Autofocuser[Any]]:
+    entry = registry().find(Autofocuser, name)
+    if reason := entry.plugin.refusal(data):
+        raise SarflowError(f"{name} cannot autofocus this data: {reason}.")
+    return entry
 
 
 def _selected(image: xr.Dataset, roi: Any) -> dict[str, Real]:
@@ -97,6 +104,14 @@ class Job:
     def on_echoes(self, channel: xr.Dataset, plan: Plan) -> xr.Dataset:
         operator, signal = plan.operator(channel), vetted_signal(channel)
         blurred = plan.dataset(channel, operator, operator.forward(signal))
+        if type(self.plugin).refocus is not Autofocuser.refocus:
+            data = as_phase_history(channel)[0] if plan.imaging.grid else channel
+            if variables := self.plugin.refocus(data, plan.operator(data), plan.imaging.grid, self.options):
+                if self.roi or self.most:
+                    raise SarflowError(
+                        f"{self.plugin.name} estimates over the whole grid: it takes no roi or max_pixels."
+                    )
+                return blurred.assign(variables)
         if operator.error_in_doppler:
             return self.on_image(blurred)
         region = patches.region_of_interest(image_coords(blurred), self.roi)

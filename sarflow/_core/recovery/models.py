@@ -21,7 +21,7 @@ from sarflow._core.recovery.sampling import Sampling
 from sarflow._core.threads import thread_count
 
 _MOMENTUM = 0.8
-_HELD_OUT = 31
+_HELD_OUT = 16
 Estimator = Callable[[Aperture], Real]
 
 
@@ -40,8 +40,8 @@ class Model(ABC):
         self._velocity: Real = np.zeros(())
         self.misfit = 1.0
         """The norm of what the last image left unexplained, over that of the measurements."""
-        self.held_out = np.s_[: 0 if operator.norm else None : _HELD_OUT]
-        """Measurements that the rounds do not see. A grid may miss part of the scene, whose echoes act as noise."""
+        self.held_out = np.s_[_HELD_OUT // 2 : 0 if operator.norm else None : _HELD_OUT]
+        """Rows of measurements that the rounds do not see. A grid may miss part of the scene, whose echoes act as noise."""
         self.validation = 0.0
         """The norm of what the last image left unexplained of those."""
         self.is_refining = False
@@ -64,8 +64,8 @@ class Model(ABC):
         difference = self.measured - along_range.forward(along_azimuth.forward(signal))
         self.misfit = float(np.sqrt(np.vdot(difference, difference).real / difference.size))
         if not of_all:
-            self.validation = float(np.linalg.norm(difference.flat[self.held_out]))
-            difference.flat[self.held_out] = 0
+            self.validation = float(np.linalg.norm(difference[self.held_out]))
+            difference[self.held_out] = 0
         return along_azimuth.adjoint(along_range.adjoint(difference))
 
     def _step(self, slope: Real, energy: Real) -> Real:
@@ -111,9 +111,8 @@ class PulseModel(Model):
 
     def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
         signal = self._echoes(image)
-        completed = da.from_array(signal + self._corrected_unexplained(signal, of_all=True), chunks=-1, name=False)
+        parts = self.operator.parts_in_memory(signal + self._corrected_unexplained(signal, of_all=True))
         whole = [(np.arange(image.shape[0]), np.arange(image.shape[1]))]
-        parts = self.operator.parts(completed, dask.delayed(whole)).compute(scheduler="synchronous")
         aperture = pulse_aperture(parts, whole, self.operator.coords, self.look)
         increment = _centred(aperture, self.phase, estimate(aperture))
         self.phase = self.phase + increment

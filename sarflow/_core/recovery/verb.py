@@ -14,12 +14,13 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 from sarflow._core.autofocus.doppler import Look, doppler_axis
+from sarflow._core.autofocus.verb import find_autofocuser
 from sarflow._core.echoes import channels, join_channels
 from sarflow._core.errors import SarflowError
 from sarflow._core.focus import Plan
 from sarflow._core.grid import Grid
 from sarflow._core.images import has_geometry
-from sarflow._core.kinds import Autofocuser, Imaging, Recoverer
+from sarflow._core.kinds import Imaging, Recoverer
 from sarflow._core.model import Complex, require_kind, stamp
 from sarflow._core.operators import Operator
 from sarflow._core.recovery.compress import unpack
@@ -59,7 +60,7 @@ def recover(
     """
     require_kind(compressed, "recover", "compressed")
     entry = registry().find(Recoverer, method)
-    inner = None if autofocus is None else registry().find(Autofocuser, autofocus)
+    inner = None if autofocus is None else find_autofocuser(autofocus, compressed)
     if autofocus_options and not inner:
         raise SarflowError("autofocus_options need an autofocuser, but autofocus is None.")
     inner_options = inner.plugin.parse(autofocus_options or {}) if inner else None

@@ -43,11 +43,14 @@ class ProfileParts(Parts):
     def combine(self, weights: Complex) -> Complex:
         def of_block(block: int) -> Complex:
             image = np.zeros(self.shape, np.complex64)
-            scale = weights[self.starts[block] : self.starts[block + 1], None].astype(np.complex64)
+            scale = weights[self.starts[block] : self.starts[block + 1]].astype(np.complex64)
+            used = np.flatnonzero(scale)
+            if len(used) == 0:
+                return image
             for (profiles, pulses), points, pixels in zip(
                 self.shares[block], self.points, self._split(image), strict=True
             ):
-                kernel.backproject(profiles * scale, pulses, points, pixels)
+                kernel.backproject(profiles[used] * scale[used, None], pulses[used], points, pixels)
             return image
 
         return sum_in_threads(of_block, range(len(self.shares)))

@@ -1,0 +1,52 @@
+"""Lines up the sweeps' range profiles, which no phase can do once the motion is a fair part of a range cell."""
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.csgraph import connected_components
+
+from sarflow.plugin import Complex, Real
+from sarflow_plugins.autofocusers.scan.sweeps import UPSAMPLING, Sweeps, read
+
+_REACH_CELLS = 3
+_ROUNDS = 6
+# A sweep takes part only if its matched power stands this many times above the noise.
+_CLEAR = 6.0
+
+
+def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
+    """How far each sweep's echoes lie beyond where those of the sweeps that look the same way do, in metres.
+
+    `rays(bearing, range, xyz)` sample the scene evenly in range, in eighths of a cell.
+    """
+    count, length = len(signal), rays.shape[1]
+    gains = sweeps.beam.gain(rays[:, length // 2])
+    aims = gains.argmax(axis=1)
+    powers = sweeps.powers(signal)
+    profiles = np.array([read(powers[s], sweeps.bins(rays[aims[s]], slice(s, s + 1))[0]) for s in range(count)])
+    noise = np.median(profiles) / np.log(2) + 1e-6 * profiles.max() + 1e-30
+    profiles = np.maximum(profiles / noise - 1, 0) * gains.any(axis=1)[:, None]
+    # How alike two sweeps' views are. Each is matched with the others only, since it always matches itself.
+    likeness = gains[:, aims] ** 2
+    np.fill_diagonal(likeness, 0)
+
+    padded = fft.next_fast_len(length + 2 * _REACH_CELLS * UPSAMPLING)
+    spectra, turns = fft.rfft(profiles, padded), fft.rfftfreq(padded)
+    lags = np.arange(-_REACH_CELLS * UPSAMPLING, _REACH_CELLS * UPSAMPLING + 1)
+    offsets, is_clear = np.zeros(count), np.zeros(count, bool)
+    aligned = spectra.copy()
+    for _ in range(_ROUNDS):
+        for s in np.argsort(-profiles.max(axis=1)):
+            near = np.flatnonzero(likeness[s])
+            template = np.sum(likeness[s, near, None] * aligned[near], axis=0)
+            match = fft.irfft(spectra[s] * template.conj(), padded)[lags]
+            best = 1 + match[1:-1].argmax()
+            shape = fft.irfft(template, padded)
+            is_clear[s] = match[best] * shape.max() > _CLEAR * (shape @ shape) > 0
+            bend = match[best - 1] - 2 * match[best] + match[best + 1]
+            between = np.clip((match[best - 1] - match[best + 1]) / (2 * bend), -1, 1) if bend < 0 else 0
+            offsets[s] = lags[best] + between if is_clear[s] else 0
+            aligned[s] = spectra[s] * np.exp(2j * np.pi * turns * offsets[s])
+    # Only differences were measured. The motion has no mean, so neither has a group of sweeps that share scatterers.
+    _, groups = connected_components((likeness > 0.25) & is_clear & is_clear[:, None], directed=False)
+    offsets -= (np.bincount(groups, offsets) / np.bincount(groups))[groups]
+    return offsets * sweeps.cell / UPSAMPLING
