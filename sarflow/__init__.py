@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Grid": "grid",
     "autofocus": "autofocus.verb",
+    "combine": "psf.pairs",
     "compress": "recovery.compress",
     "focus": "focus",
     "from_image": "importers",
@@ -21,6 +22,7 @@ _HOMES = {
     "operator": "focus",
     "progress": "progress",
     "recover": "recovery.verb",
+    "regularize": "psf.verb",
     "save": "saving",
     "simulate": "simulation",
 }
@@ -31,6 +33,7 @@ __all__ = [
     "SarflowError",
     "SarflowWarning",
     "autofocus",
+    "combine",
     "compress",
     "focus",
     "from_image",
@@ -44,6 +47,7 @@ __all__ = [
     "plugin",
     "progress",
     "recover",
+    "regularize",
     "save",
     "simulate",
 ]
@@ -56,6 +60,8 @@ if _TYPE_CHECKING:
     from sarflow._core.importers import from_image, from_phase_history, from_pulses, from_sweeps
     from sarflow._core.opening import open
     from sarflow._core.progress import progress
+    from sarflow._core.psf.pairs import combine
+    from sarflow._core.psf.verb import regularize
     from sarflow._core.recovery.compress import compress
     from sarflow._core.recovery.verb import recover
     from sarflow._core.saving import save

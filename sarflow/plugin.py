@@ -22,6 +22,7 @@ from sarflow._core.options import Options
 from sarflow._core.parts import Indices, Parts, Patch
 from sarflow._core.phase_history import Band, Conversion
 from sarflow._core.progress import report_progress
+from sarflow._core.psf.view import View
 from sarflow._core.registry import hookimpl
 from sarflow._core.threads import in_threads, thread_count
 from sarflow._core.windows import Window
@@ -52,6 +53,7 @@ __all__ = [
     "Rounds",
     "Sensor",
     "Source",
+    "View",
     "Window",
     "hookimpl",
     "in_threads",

@@ -110,6 +110,10 @@ class Grid:
         points[..., 2] = self.height
         return points
 
+    def centre(self) -> Real:
+        """The position of the middle pixel, `(xyz,)`."""
+        return self.crop(*([count // 2] for count in self.shape)).points()[0, 0]
+
     def __repr__(self) -> str:
         axes = ", ".join(f"{dim}: {len(axis)} from {axis[0]:g} to {axis[-1]:g}" for dim, axis in self.coords.items())
         return f"<Grid {axes}; height: {'a DEM' if np.ndim(self.height) else self.height}>"

@@ -207,7 +207,7 @@ def from_image(array: Any, *, spacing: tuple[float, float] | None = None) -> xr.
     image = xr.Dataset({"image": (dims[-pixels.ndim :], lazy_samples(pixels))})
     for dim, step in zip(dims[1:], steps, strict=True):
         image.coords[dim] = dim, step * np.arange(image.sizes[dim]), {"units": "pixels" if spacing is None else "m"}
-    for dim in set(image.dims) & set(getattr(array, "indexes", ())):
+    for dim in set(dims) & set(getattr(array, "indexes", ())):
         if spacing is None or dim == "channel":
             image.coords[dim] = array[dim].variable
     return stamp(image, "image", own_step("from_image"))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sarflow._core.model import Complex, Real
     from sarflow._core.operators import Operator
     from sarflow._core.phase_history import Conversion
+    from sarflow._core.psf.view import View
     from sarflow._core.windows import Window
 
 
@@ -193,6 +194,25 @@ class Regularizer(Plugin[Model]):
     """Makes an image's point spread function uniform."""
 
     kind = "regularizer"
+
+    @abstractmethod
+    def scale(self, fit: float, is_given: bool, options: Model) -> float:
+        """The share of the reference's bandwidth that the result will have.
+
+        `fit` is the largest share that every part of every channel holds, and `is_given` whether the user chose the
+        reference's widths. This runs before any work, so it is the place to refuse.
+        """
+
+    def doubt(self, views: Sequence[View], options: Model) -> str | None:
+        """A warning, if some of these `views`, a sample of the image, are beyond what it is made for."""
+        return None
+
+    @abstractmethod
+    def regularize(self, patch: Complex, view: View, options: Model) -> Complex:
+        """`patch` with a unit point's response turned into `view.reference`'s, of height 1. This runs in a task.
+
+        The patch is at baseband, and its spectrum is flat over `view.support`. Its margins are thrown away.
+        """
 
 
 @dataclass(frozen=True)

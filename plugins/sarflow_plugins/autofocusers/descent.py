@@ -45,7 +45,8 @@ def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: in
     scale = aperture.lit / (np.convolve(np.pad(aperture.energy, 4, "edge"), np.ones(9) / 9, "valid") + 0.1)
     state = Entropies(aperture.image(phase), blocks)
     cost, pairs = [state.values[0]], deque[tuple[Real, Real]](maxlen=_MEMORY)
-    step = earlier = np.zeros(aperture.count)
+    step: Real = np.zeros(aperture.count)
+    earlier = step
     quiet = 0
     for _ in range(iterations):
         weights = state.weights()

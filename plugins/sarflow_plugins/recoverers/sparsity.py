@@ -10,7 +10,7 @@ from sarflow.plugin import Complex
 def soft_threshold(values: Complex, level: float, magnitude: Complex | None = None) -> Complex:
     """`values` with `level` taken off their magnitudes, down to zero."""
     magnitude = np.abs(values) if magnitude is None else magnitude
-    level = np.float32(max(level, 1e-30))
+    level = max(float(level), 1e-30)
     return values * (1 - level / np.maximum(magnitude, level))
 
 

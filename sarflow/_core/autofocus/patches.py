@@ -133,12 +133,13 @@ def _best_patches(
     merit, shape = scores.ravel()[best] + np.finfo(float).tiny, np.array([len(index) for index in region])
     centres = (np.column_stack(np.unravel_index(best, scores.shape)) + 0.5) * shape / scores.shape
     corners = np.clip((centres - np.divide(size, 2)).astype(int), 0, shape - size)
-    lit = np.ones((1, len(best)))
+    lit: Real = np.ones((1, len(best)))
     if beam and grid:
         middles = [index[corners[:, axis] + size[axis] // 2] for axis, index in enumerate(region)]
         points = np.array([grid.crop([row], [column]).points()[0, 0] for row, column in zip(*middles, strict=True)])
         lit = beam.gain(points, slice(None, None, max(len(beam.apex) // 512, 1))) ** 2
-    patches, covered = [], np.zeros(len(lit))
+    patches: list[Patch] = []
+    covered = np.zeros(len(lit))
     while len(patches) < count and merit.any():
         pick = np.argmax(merit * ((0.01 + 100.0**-covered) @ lit + 1e-9))
         top, left = corners[pick]

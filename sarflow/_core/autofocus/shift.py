@@ -1,6 +1,7 @@
 """Finds the linear term of a phase estimate. No sharpness measure pins it down, and it moves the scene."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def detrended(turned: Complex) -> Real | None:
     return np.interp(np.arange(len(turned)), index, known - np.polyval(np.polyfit(index, known, 1), index))
 
 
-def _smoothed(values: Complex) -> Complex:
+def _smoothed(values: Complex | Real) -> Any:
     return np.convolve(values, _SMOOTHING)[2:-2]
 
 
@@ -73,7 +74,8 @@ def without_walk(turned: Complex, combine: Callable[[Complex], Complex], carrier
 def _walk(early: Real, late: Real, carrier: Real) -> float:
     """The weighted median, over the brightest scatterers, of the change in their mean range, in turns."""
     remaining = np.minimum(early, late) + np.sqrt(early * late)
-    walks, weights = [], []
+    walks: list[float] = []
+    weights: list[float] = []
     while len(walks) < _SCATTERERS and remaining.any():
         peak = np.unravel_index(remaining.argmax(), remaining.shape)
         window = tuple(slice(max(at - _REACH, 0), at + _REACH + 1) for at in peak)

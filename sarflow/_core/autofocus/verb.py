@@ -75,8 +75,8 @@ def autofocus(
         plan = Plan.make(source, focuser, grid, window, focuser_options or {})
         results = [job.on_echoes(channel, plan) for channel in channels(source)]
         source = stamp(source, kind, plan.step())
-    limits = roi and {dim: [float(axis.min()), float(axis.max())] for dim, axis in _selected(results[0], roi).items()}
-    step = entry.step("autofocus", job.options, roi=limits or None, max_pixels=most)
+    limits = {dim: [float(axis.min()), float(axis.max())] for dim, axis in _selected(results[0], roi).items()}
+    step = entry.step("autofocus", job.options, roi=limits if roi else None, max_pixels=most)
     return stamp(join_channels(results, source), "image", step, source)
 
 

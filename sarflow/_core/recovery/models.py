@@ -17,6 +17,7 @@ from sarflow._core.autofocus.doppler import AzimuthBins, Look
 from sarflow._core.autofocus.verb import IMAGE_PIXELS, azimuth_aperture, pulse_aperture
 from sarflow._core.model import Complex, Real
 from sarflow._core.operators import Operator
+from sarflow._core.parts import Indices
 from sarflow._core.recovery.sampling import Sampling
 from sarflow._core.threads import thread_count
 
@@ -41,7 +42,7 @@ class Model(ABC):
         self.misfit = 1.0
         """The norm of what the last image left unexplained, over that of the measurements."""
         self.held_out = np.s_[_HELD_OUT // 2 : 0 if operator.norm else None : _HELD_OUT]
-        """Rows of measurements that the rounds do not see. A grid may miss part of the scene, whose echoes act as noise."""
+        """Rows of measurements that the rounds do not see. What lies off the grid acts as noise."""
         self.validation = 0.0
         """The norm of what the last image left unexplained of those."""
         self.is_refining = False
@@ -164,7 +165,7 @@ class DopplerModel(Model):
         return fft.ifft(spectrum, axis=0, overwrite_x=True, workers=thread_count())
 
     def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
-        completed = image + self.residual(image)
+        completed: Complex = image + self.residual(image)
         # The blocks share one estimate first. Each then has little left to find, and they agree on whole turns.
         increment = self._estimate(
             completed, np.concatenate(self.blocks), self.phase[:, len(self.blocks) // 2], estimate
@@ -197,7 +198,7 @@ class DopplerModel(Model):
         # Neighbours may differ by whole turns, which blending must not pass through.
         return _rotation(np.unwrap(phase, axis=1).astype(np.float32) @ self.blend)
 
-    def _estimate(self, image: Complex, columns: patches.Indices, so_far: Real, estimate: Estimator) -> Real:
+    def _estimate(self, image: Complex, columns: Indices, so_far: Real, estimate: Estimator) -> Real:
         lazy = da.from_array(image, chunks=-1, name=False)
         (patch,) = dask.compute(
             patches.of_range_lines(lazy, (np.arange(len(image)), columns), IMAGE_PIXELS), scheduler="synchronous"
@@ -215,7 +216,7 @@ def _centred(aperture: Aperture, so_far: Real, increment: Real) -> Real:
     return dataclasses.replace(aperture, carrier=None).without_shift(total) - so_far
 
 
-def range_blocks(operator: Operator, width: int | None) -> list[patches.Indices]:
+def range_blocks(operator: Operator, width: int | None) -> list[Indices]:
     """The columns of each range block of the operator's kept image."""
     columns = np.arange(operator.image_shape[1])[operator.kept[1]]
     return np.array_split(columns, max(round(len(columns) / (width or len(columns))), 1))

@@ -24,7 +24,7 @@ def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
     powers = sweeps.powers(signal)
     profiles = np.array([read(powers[s], sweeps.bins(rays[aims[s]], slice(s, s + 1))[0]) for s in range(count)])
     noise = np.median(profiles) / np.log(2) + 1e-6 * profiles.max() + 1e-30
-    profiles = np.maximum(profiles / noise - 1, 0) * gains.any(axis=1)[:, None]
+    profiles = np.maximum(profiles / noise - 1, 0) * (gains.max(axis=1, keepdims=True) > 0)
     # How alike two sweeps' views are. Each is matched with the others only, since it always matches itself.
     likeness = gains[:, aims] ** 2
     np.fill_diagonal(likeness, 0)

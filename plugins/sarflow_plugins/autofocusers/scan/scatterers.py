@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sarflow import Grid
-from sarflow.plugin import Complex, Real
+from sarflow.plugin import Complex, Indices, Real
 from sarflow_plugins.autofocusers.scan.sweeps import Sweeps, read
 
 # In standard deviations of the noise's summed power, whose tail is long.
@@ -66,7 +66,7 @@ def find(sweeps: Sweeps, signal: Complex, search: Grid, most: int) -> Scatterers
     floor = _DETECTION * noise
     for _ in range(4 * most):
         score = total / np.sqrt(np.maximum(weight, 1e-12))
-        row, column = np.unravel_index(np.argmax(score * is_open), score.shape)
+        row, column = divmod(int(np.argmax(score * is_open)), score.shape[1])
         if len(found) == most or not (is_open[row, column] and score[row, column] > floor):
             break
         floor = max(floor, _DYNAMIC_RANGE * score[row, column])
@@ -81,7 +81,7 @@ def find(sweeps: Sweeps, signal: Complex, search: Grid, most: int) -> Scatterers
         is_open &= ~np.outer(
             np.abs(bearings - bearing) < sweeps.beam.width_deg, np.abs(ranges - distance) < sweeps.cell
         )
-        for s in np.flatnonzero(new.is_lit):
+        for s in np.flatnonzero(new.is_lit).tolist():
             echo = sweeps.echoes(owner.point[None], s)[:, 0]
             left[s] -= echo * np.vdot(echo, left[s]) / len(echo)
             profile, (rows, gain, bins) = sweeps.powers(left[s]), views[s]
@@ -98,7 +98,7 @@ def find(sweeps: Sweeps, signal: Complex, search: Grid, most: int) -> Scatterers
     return Scatterers(places, np.array([each.bearing for each in found]), amplitudes)
 
 
-def _view(sweeps: Sweeps, points: Real, s: int) -> tuple[Real, Real, Real]:
+def _view(sweeps: Sweeps, points: Real, s: int) -> tuple[Indices, Real, Real]:
     """The rows of `points` that one sweep lights, and their gains and bins."""
     one = slice(s, s + 1)
     coarse = points[:, :: max(points.shape[1] // 4, 1)]

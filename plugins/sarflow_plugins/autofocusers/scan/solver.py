@@ -26,7 +26,8 @@ def refocus(
     """The image, the table, each sweep's range offset, the cost history, and the iterations run."""
     scale = np.abs(signal).max() or np.float32(1)
     signal = signal / scale
-    phase, offsets = np.zeros((len(signal), grid.shape[0])), np.zeros(len(signal))
+    phase: Real = np.zeros((len(signal), grid.shape[0]))
+    offsets: Real = np.zeros(len(signal))
     spread = 0.0
     if options.align is not False and signal.any():
         measured = range_offsets(sweeps, signal, _around(grid, sweeps, UPSAMPLING).points())
@@ -48,7 +49,7 @@ def refocus(
     phase, history = descend(table, cost, phase, basis, options.iterations)
     if options.table == "motion" and options.restore:
         others = Table(operator.parts_in_memory(aligned - found.echoes(sweeps, found.amplitudes)))
-        image = others.image(phase) + operator.forward(found.echoes(sweeps, np.abs(found.amplitudes)))
+        image: Complex = others.image(phase) + operator.forward(found.echoes(sweeps, np.abs(found.amplitudes)))
     else:
         image = table.image(phase)
     padded = np.pad(history, (0, options.iterations + 1 - len(history)), "edge")
@@ -75,6 +76,6 @@ def _tied(found: scatterers.Scatterers, sweeps: Sweeps, grid: Grid, position_err
     offset, slope = motion.fit(found, aims, sweeps.beam.width_deg, spread)
     across = bearings - aims[:, None]
     # Sweeps that light no scatterer stay as they are: free phases would build one out of their noise.
-    is_free = found.amplitudes.any(axis=1)[:, None, None]
+    is_free = np.abs(found.amplitudes).max(axis=1).reshape(-1, 1, 1) > 0
     basis = is_free * np.stack([np.ones_like(across), across / sweeps.beam.width_deg], axis=1)
     return offset[:, None] + slope[:, None] * across, basis

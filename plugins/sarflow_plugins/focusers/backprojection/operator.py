@@ -132,11 +132,9 @@ def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:
     assert grid is not None
     across: Real = np.ones(pulses)
     along = window.samples(samples) if window else np.ones(samples)
-    if window:
-        centre = grid.crop(*([count // 2] for count in grid.shape)).points()[0]
-        # Where the beam moves over the scene it is each point's taper, and a window would darken the ends.
-        if beam is None or beam.gain(centre).min() > 0.5:
-            across = window.samples(pulses)
+    # Where the beam moves over the scene it is each point's taper, and a window would darken the ends.
+    if window and (beam is None or beam.gain(grid.centre()[None]).min() > 0.5):
+        across = window.samples(pulses)
     return across, along / (along.sum() * across.sum())
 
 

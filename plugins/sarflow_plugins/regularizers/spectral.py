@@ -1,0 +1,24 @@
+"""Cuts the spectrum down to the largest window of the reference's shape that fits within its support.
+
+It is linear, so it holds for any scene and invents nothing. The price is the bandwidth outside the window.
+"""
+
+from scipy import fft
+
+from sarflow.plugin import Complex, Options, Regularizer, View, warn
+
+
+class Spectral(Regularizer[Options]):
+    name = "spectral"
+    summary = "A window of the reference's shape within each pair's spectrum; linear, and needs no training"
+    accepts = "a complex image on a grid, with its antennas' positions"
+
+    def scale(self, fit: float, is_given: bool, options: Options) -> float:
+        if is_given and fit < 0.99:
+            warn(
+                f"The reference is finer than this image's spectrum allows, so it is made {1 / fit:.2f} times as wide."
+            )
+        return min(fit, 1.0)
+
+    def regularize(self, patch: Complex, view: View, options: Options) -> Complex:
+        return fft.ifft2(fft.fft2(patch) * view.window(patch.shape), overwrite_x=True)

@@ -1,0 +1,95 @@
+"""`sf.regularize`: gives every channel of an image the same point spread function, tile by tile."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sarflow._core.echoes import channels
+from sarflow._core.errors import SarflowError, warn
+from sarflow._core.images import has_geometry, prepare_image
+from sarflow._core.kinds import Regularizer
+from sarflow._core.model import stamp
+from sarflow._core.psf.reference import describe, ellipse
+from sarflow._core.psf.survey import Spot, Survey
+from sarflow._core.psf.tiling import Tiling
+from sarflow._core.psf.view import REFERENCE_WIDTH
+from sarflow._core.registry import registry
+
+_SINC_WIDTH = 0.8859
+
+
+def regularize(image: xr.Dataset, method: str = "spectral", *, reference: Any = None, **options: Any) -> xr.Dataset:
+    """The lazy image with one point spread function in every channel and at every place.
+
+    The result also holds `resolution`, the new half-power width in metres, and each channel's `resolution_loss`, that
+    width over its own. Both are geometric means of the two axes.
+
+    Args:
+        image: a backprojected image, with the antennas' positions.
+        method: a regularizer's name.
+        reference: the response to aim for: "monostatic" for the transmitter's own at broadside, "round" for that
+            with both resolutions set to the coarser, a half-power width in metres, a mapping such as
+            `{"width": (2.0, 1.5), "orientation_deg": 30}`, or an image of a point, whose widths and orientation
+            are taken. By default "round" if the monostatic resolutions are within a factor of 2, else "monostatic".
+        **options: the regularizer's own; `sarflow plugins NAME` lists them.
+    """
+    image = prepare_image(image, "regularize")
+    entry = registry().find(Regularizer, method)
+    parsed = entry.plugin.parse(options)
+    if not has_geometry(image):
+        raise SarflowError(
+            "regularize needs the collection's geometry, which this image lacks: a grid on (y, x) or (bearing, range), "
+            "tx_position, rx_position, center_frequency and bandwidth. Form it with sf.focus on a grid."
+        )
+    if any(step.get("step") == "regularize" for step in image.attrs.get("history", [])):
+        raise SarflowError("This image is regularized already, so its geometry no longer describes its spectrum.")
+    if min(image["image"].shape[-2:]) < 2:
+        raise SarflowError("regularize needs an image of at least 2 × 2 pixels.")
+    surveys = [Survey(channel) for channel in channels(image)]
+    spots = [_samples(survey) for survey in surveys]
+    axes, is_given = ellipse(reference, surveys[0].broadside(spots[0][0]))
+    pairs = [(survey, spot) for survey, some in zip(surveys, spots, strict=True) for spot in some]
+    axes = axes * entry.plugin.scale(min(survey.view(spot, axes).fit for survey, spot in pairs), is_given, parsed)
+    views = [survey.view(spot, axes) for survey, spot in pairs]
+    if doubt := entry.plugin.doubt(views, parsed):
+        warn(doubt)
+    if (span := max(np.abs(view.support).sum(axis=0).max() for view in views)) > 1.1:
+        warn(f"The pixels are {span:.2g} times too coarse for the image's spectrum, which aliases. Use a finer grid.")
+
+    tilings = [
+        Tiling.of(survey, some[0], axes, entry.plugin, parsed) for survey, some in zip(surveys, spots, strict=True)
+    ]
+    pixels = da.stack(
+        [tiling.apply(channel["image"].data) for tiling, channel in zip(tilings, channels(image), strict=True)]
+    )
+    width = REFERENCE_WIDTH / np.sqrt(abs(np.linalg.det(axes)))
+    loss = np.array([width / _own_width(some[0]) for some in spots])
+    has_channels = "channel" in image["image"].dims
+    result = image.assign(
+        image=(image["image"].dims, pixels if has_channels else pixels[0]),
+        resolution=width,
+        resolution_loss=("channel", loss) if has_channels else loss[0],
+    )
+    return stamp(result, "image", entry.step("regularize", parsed, reference=describe(axes)))
+
+
+def _samples(survey: Survey) -> list[Spot]:
+    """The spectrum at the image's middle, then at its edges and corners."""
+    rows, columns = ((size // 2, 0, size - 1) for size in survey.grid.shape)
+    spots = [spot for place in product(rows, columns) if (spot := survey.spot(*place))]
+    areas = [abs(np.linalg.det(spot.in_pixels)) for spot in spots]
+    if not spots or not areas[0] > 1e-12:
+        raise SarflowError("The aperture does not resolve this image in two directions, so it has no PSF to mend.")
+    # The fringe of a beam, or the ground beneath the track, should not set the resolution of all the rest.
+    return [spot for spot in spots if _own_width(spot) < 1.5 * _own_width(spots[0])]
+
+
+def _own_width(spot: Spot) -> float:
+    """The unweighted half-power width, in metres."""
+    area = abs(np.linalg.det(spot.in_pixels)) / max(abs(np.linalg.det(spot.steps[:, :2])), 1e-30)
+    return float(_SINC_WIDTH / np.sqrt(area + 1e-30))
