@@ -2,6 +2,7 @@
 
 from sarflow._core.autofocus.aperture import Aperture, Estimate
 from sarflow._core.beam import Beam
+from sarflow._core.cluster import chunk_bytes
 from sarflow._core.errors import warn
 from sarflow._core.kinds import (
     Antennas,
@@ -18,10 +19,11 @@ from sarflow._core.kinds import (
 )
 from sarflow._core.model import FORMAT_VERSION, SPEED_OF_LIGHT, Complex, Real
 from sarflow._core.operators import Operator
-from sarflow._core.options import Options
+from sarflow._core.options import Options, parse_options
 from sarflow._core.parts import Indices, Parts, Patch
 from sarflow._core.phase_history import Band, Conversion
 from sarflow._core.progress import report_progress
+from sarflow._core.psf.sample import baseband
 from sarflow._core.psf.view import View
 from sarflow._core.registry import hookimpl
 from sarflow._core.threads import in_threads, thread_count
@@ -55,8 +57,11 @@ __all__ = [
     "Source",
     "View",
     "Window",
+    "baseband",
+    "chunk_bytes",
     "hookimpl",
     "in_threads",
+    "parse_options",
     "report_progress",
     "thread_count",
     "warn",

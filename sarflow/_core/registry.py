@@ -10,8 +10,9 @@ from typing import Any, Generic, TypeVar
 
 import pluggy
 
+from sarflow._core.cluster import require_on_workers
 from sarflow._core.errors import SarflowError, unknown
-from sarflow._core.kinds import KINDS, Plugin
+from sarflow._core.kinds import KINDS, Geometry, Plugin
 from sarflow._core.options import Options
 
 hookimpl = pluggy.HookimplMarker("sarflow")
@@ -71,6 +72,8 @@ class Registry:
             if self.failures:
                 message += f" These plugins failed to load: {'; '.join(self.failures)}"
             raise SarflowError(message)
+        if kind is not Geometry:  # Geometry alone runs on the client.
+            require_on_workers(name, matches[0].package, matches[0].version)
         return matches[0]
 
 

@@ -1,7 +1,5 @@
 """The threads that one long task, such as an iteration, may use."""
 
-import contextlib
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -9,16 +7,16 @@ from typing import TypeVar
 import dask
 from dask.system import CPU_COUNT
 
+from sarflow._core.cluster import on_worker
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def thread_count() -> int:
     """One on a cluster's worker, whose other threads have tasks of their own; else as many as dask would use."""
-    if distributed := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):  # Not on a worker.
-            distributed.get_worker()
-            return 1
+    if on_worker():
+        return 1
     is_serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
     return 1 if is_serial else dask.config.get("num_workers", None) or CPU_COUNT
 

@@ -8,9 +8,9 @@ from sarflow.plugin import Focuser, Imaging, Operator, Options
 
 class Tiling(Options):
     tile: PositiveInt | None = None
-    """Pixels along the side of an image chunk. By default 512 to 2048, following the image's size."""
+    """Pixels along the side of an image chunk. By default up to 2048, following the image's size and the memory."""
     pulse_block: PositiveInt | None = None
-    """The most pulses that one task takes. By default their range profiles fill up to 32 MB."""
+    """The most pulses that one task takes. By default their range profiles fill one chunk, of up to 32 MB."""
 
 
 class BackprojectionFocuser(Focuser[Tiling]):

@@ -1,4 +1,4 @@
-"""Backprojection as an operator, in memory and as a graph over image tiles and pulse blocks."""
+"""Backprojection as an operator."""
 
 from __future__ import annotations
 
@@ -10,20 +10,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
 
-from sarflow import Grid
-from sarflow.plugin import Beam, Complex, Imaging, Operator, Real, in_threads
-from sarflow_plugins.focusers.backprojection import kernel
+from sarflow.plugin import Beam, Complex, Imaging, Operator, Real, chunk_bytes, in_threads
+from sarflow_plugins.focusers.backprojection.engine import Engine
+from sarflow_plugins.focusers.backprojection.graph import Adjoint, Forward, sizes
 from sarflow_plugins.focusers.backprojection.parts import ProfileParts, patch_points, share, sum_in_threads
-from sarflow_plugins.focusers.backprojection.pulses import Pulses, compress, compress_adjoint, cut
-
-# The side of the pieces whose pixel positions are held at once.
-_PIECE = 512
-_PROFILE_BYTES = 32 * 2**20
-# Enough independent work for the threads of a laptop, even for a small image.
-_LEAST_CHAINS = 8
+from sarflow_plugins.focusers.backprojection.pulses import Pulses, compress, compress_adjoint
 
 
 class Backprojection(Operator):
@@ -38,16 +30,24 @@ class Backprojection(Operator):
         super().__init__((pulses, samples), imaging.grid.coords)
         self.grid, self.pulses = imaging.grid, Pulses.of(history)
         self.pulse_weights, self.sample_weights = _weights(history, imaging)
-        self.tile = tile or int(np.clip(2 ** np.ceil(np.log2(np.sqrt(np.prod(self.grid.shape)) / 8)), 512, 2048))
-        most = pulse_block or max(min(_PROFILE_BYTES // (8 * self.pulses.period), max(-(-pulses // 4), 64)), 1)
+        self.engine, budget = Engine(), chunk_bytes()
+        # Small tiles spread a small image over the threads, and large ones keep a large image's graph short.
+        natural = 2 ** np.ceil(np.log2(np.sqrt(np.prod(self.grid.shape, dtype=float)) / 8))
+        tile = tile or int(min(max(natural, 512), 2 ** np.floor(np.log2(budget / 8) / 2)))
+        self.rows, self.columns = ([slice(s, min(s + tile, n)) for s in range(0, n, tile)] for n in self.grid.shape)
+        most = pulse_block or max(min(budget // (8 * self.pulses.period), max(-(-pulses // 4), 64)), 1)
         self.blocks = _even_slices(pulses, most)
+        grid = self.grid.coords, self.grid.height, self.grid.origin
+        geometry = self.pulses.records.tobytes(), self.pulses.period, self.pulses.beam_null
+        self.token = tokenize(grid, geometry, self.pulse_weights, self.sample_weights, tile, most)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
     def parts(self, signal: da.Array, patches: Any) -> Any:
         points = dask.delayed(patch_points, pure=True)(dask.delayed(self.grid, pure=True, traverse=False), patches)
         shares = []
-        for block, samples in zip(
-            self.blocks, signal.rechunk((_sizes(self.blocks), -1)).to_delayed().flat, strict=True
-        ):
+        for block, samples in zip(self.blocks, signal.rechunk((sizes(self.blocks), -1)).to_delayed().flat, strict=True):
             weights = self.pulse_weights[block], self.sample_weights
             profiles = dask.delayed(compress, pure=True)(samples, *weights, self.pulses.period)
             shares.append(dask.delayed(share, pure=True)(profiles, self.pulses[block], points))
@@ -56,74 +56,24 @@ class Backprojection(Operator):
     def _forward(self, signal: Complex) -> Complex:
         def of_block(block: slice) -> Complex:
             profiles = compress(signal[block], self.pulse_weights[block], self.sample_weights, self.pulses.period)
-            return _add_block(None, (profiles, self.pulses[block]), self.grid)
+            return self.engine.add_block(None, (profiles, self.pulses[block]), self.grid)
 
         return sum_in_threads(of_block, self.blocks)
 
     def _adjoint(self, image: Complex) -> Complex:
         def of_block(block: slice) -> Complex:
-            profiles = _add_tile(None, image, self.pulses[block], self.grid)
+            profiles = self.engine.add_tile(None, image, self.pulses[block], self.grid)
             return compress_adjoint(profiles, self.pulse_weights[block], self.sample_weights)
 
         return np.concatenate(in_threads(of_block, self.blocks))
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
-        signal = signal.rechunk((_sizes(self.blocks), -1))
-        token = tokenize(signal, self)
-        graph, tiles, chunks = self._shared_nodes(token)
-        for b, block in enumerate(self.blocks):
-            weights = self.pulse_weights[block], TaskRef(f"weights-{token}")
-            _task(
-                graph,
-                (f"compress-{token}", b),
-                compress,
-                TaskRef((signal.name, b, 0)),
-                *weights,
-                self.pulses.period,
-            )
-        # A tile's blocks are added in a chain, so one partial image a chain is alive, not one a block.
-        chains = _even_slices(len(self.blocks), -(-len(self.blocks) * len(tiles) // _LEAST_CHAINS))
-        for at, tile in tiles.items():
-            ball = _task(graph, (f"ball-{token}", *at), _ball, tile)
-            ends = []
-            for chain in chains:
-                image = None
-                for b in range(chain.start, chain.stop):
-                    whole = TaskRef((f"compress-{token}", b)), TaskRef((f"pulses-{token}", b))
-                    part = _task(graph, (f"cut-{token}", *at, b), cut, *whole, ball)
-                    image = _task(graph, (f"backproject-{token}", *at, b), _add_block, image, part, tile)
-                ends.append(image)
-            _task(graph, (f"image-{token}", *at), _total, *ends)
-        return _array(f"image-{token}", graph, chunks, signal)
+        signal = signal.rechunk((sizes(self.blocks), -1))
+        return Forward(self, signal).array(signal)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
-        token = tokenize(image, self)
-        graph, tiles, chunks = self._shared_nodes(token)
-        image = image.rechunk(chunks)
-        for b, block in enumerate(self.blocks):
-            profiles = None
-            for at, tile in tiles.items():
-                inputs = TaskRef((image.name, *at)), TaskRef((f"pulses-{token}", b)), tile
-                profiles = _task(graph, (f"project-{token}", b, *at), _add_tile, profiles, *inputs)
-            weights = self.pulse_weights[block], TaskRef(f"weights-{token}")
-            _task(graph, (f"signal-{token}", b, 0), compress_adjoint, profiles, *weights)
-        return _array(f"signal-{token}", graph, (_sizes(self.blocks), self.signal_shape[1:]), image)
-
-    def _shared_nodes(self, token: str) -> tuple[dict[Any, Any], dict[tuple[int, int], TaskRef], Any]:
-        """A graph of the descriptions that many tasks share, a reference to each tile, and the image's chunks."""
-        rows, columns = ([slice(s, min(s + self.tile, n)) for s in range(0, n, self.tile)] for n in self.grid.shape)
-        nodes: dict[Any, Any] = {f"weights-{token}": self.sample_weights}
-        nodes |= {(f"pulses-{token}", b): self.pulses[block] for b, block in enumerate(self.blocks)}
-        tiles = {}
-        for i, row in enumerate(rows):
-            for j, column in enumerate(columns):
-                nodes[f"tile-{token}", i, j] = self.grid.crop(row, column)
-                tiles[i, j] = TaskRef((f"tile-{token}", i, j))
-        return (
-            {key: DataNode(key, value) for key, value in nodes.items()},
-            tiles,
-            (_sizes(rows), _sizes(columns)),
-        )
+        image = image.rechunk((sizes(self.rows), sizes(self.columns)))
+        return Adjoint(self, image).array(image)
 
 
 def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:
@@ -141,48 +91,3 @@ def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:
 def _even_slices(count: int, most: int) -> list[slice]:
     edges = np.linspace(0, count, -(-count // most) + 1).round().astype(int).tolist()
     return [slice(start, stop) for start, stop in pairwise(edges)]
-
-
-def _sizes(slices: list[slice]) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in slices)
-
-
-def _task(graph: dict[Any, Any], key: Any, function: Any, *arguments: Any) -> TaskRef:
-    graph[key] = Task(key, function, *arguments)
-    return TaskRef(key)
-
-
-def _array(name: str, graph: dict[Any, Any], chunks: Any, source: da.Array) -> da.Array:
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[source])
-    return da.Array(layers, name, chunks, meta=np.empty((0, 0), np.complex64))
-
-
-def _pieces(tile: Grid) -> Any:
-    for top in range(0, tile.shape[0], _PIECE):
-        for left in range(0, tile.shape[1], _PIECE):
-            piece = slice(top, top + _PIECE), slice(left, left + _PIECE)
-            yield piece, tile.crop(*piece).points()
-
-
-def _ball(tile: Grid) -> tuple[Real, float]:
-    centres, radii = zip(*(kernel.bounding_ball(points) for _, points in _pieces(tile)), strict=True)
-    centre = np.mean(centres, axis=0)
-    return centre, float(np.max(np.linalg.norm(centres - centre, axis=1) + radii))
-
-
-def _add_block(earlier: Complex | None, part: tuple[Complex, Pulses], tile: Grid) -> Complex:
-    image = np.zeros(tile.shape, np.complex64) if earlier is None else earlier.copy()
-    for piece, points in _pieces(tile):
-        kernel.backproject(*part, points, image[piece])
-    return image
-
-
-def _add_tile(earlier: Complex | None, image: Complex, pulses: Pulses, tile: Grid) -> Complex:
-    profiles = np.zeros((len(pulses), pulses.period), np.complex64) if earlier is None else earlier.copy()
-    for piece, points in _pieces(tile):
-        kernel.project(profiles, pulses, points, image[piece])
-    return profiles
-
-
-def _total(first: Complex, *others: Complex) -> Complex:
-    return sum(others, first)

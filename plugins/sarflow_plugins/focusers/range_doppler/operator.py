@@ -7,11 +7,12 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from sarflow.plugin import Complex, Operator, Window, thread_count, warn
+from sarflow.plugin import Complex, Operator, Window, chunk_bytes, thread_count, warn
 from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
 from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
 
+# Larger chunks fall out of the cache between their FFTs.
 _CHUNK_BYTES = 16 * 2**20
 _META = np.empty((0, 0), np.complex64)
 
@@ -70,8 +71,8 @@ class RangeDoppler(Operator):
         return fft.ifft(filtered, axis=0, overwrite_x=True, workers=thread_count())
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
-        pulses, samples = self.signal_shape
-        columns, rows = (-1, max(_CHUNK_BYTES // (8 * pulses), 1)), (max(_CHUNK_BYTES // (8 * samples), 1), -1)
+        (pulses, samples), budget = self.signal_shape, min(_CHUNK_BYTES, chunk_bytes())
+        columns, rows = (-1, max(budget // (8 * pulses), 1)), (max(budget // (8 * samples), 1), -1)
         spectrum = array.rechunk(columns).map_blocks(_along_azimuth, False, meta=_META).rechunk(rows)
         centroid = da.asarray(self.parameters["doppler_centroid"])
         filtered = spectrum.map_blocks(_filter_rows, centroid, self.design, adjoint, meta=_META)

@@ -1,0 +1,180 @@
+"""Backprojection's graphs over image tiles and pulse blocks.
+
+There is a task for each pair of tile and block, which can be millions, so tasks are made only when dask asks for
+them. A graph is then built at once, and one that is cut down to a few tiles costs only theirs.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator, Set
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from dask.task_spec import DataNode, Task, TaskRef
+
+from sarflow.plugin import Complex
+from sarflow_plugins.focusers.backprojection.pulses import compress, compress_adjoint, cut
+
+if TYPE_CHECKING:
+    from sarflow_plugins.focusers.backprojection.operator import Backprojection
+
+# Enough independent work for the threads of a laptop, even for a small image.
+_LEAST_CHAINS = 8
+
+
+class _Tasks(Layer):  # type: ignore[misc]
+    """Keys are `(stage-token, *index)`. `counts` gives each stage's extent, and the method of its name its tasks."""
+
+    has_legacy_tasks = False
+    output: str
+
+    def __init__(self, operator: Backprojection, source: da.Array) -> None:
+        super().__init__()
+        self.operator, self.source, self.token = operator, source.name, tokenize(source.name, operator.token)
+        self.tiles = len(operator.rows), len(operator.columns)
+        self.counts: dict[str, tuple[int, ...]] = {
+            "weights": (1,),
+            "pulses": (len(operator.blocks),),
+            "tile": self.tiles,
+        }
+
+    @abstractmethod
+    def chunks(self) -> tuple[tuple[int, ...], ...]: ...
+
+    def array(self, source: da.Array) -> da.Array:
+        name = f"{self.output}-{self.token}"
+        graph = HighLevelGraph.from_collections(name, self, dependencies=[source])
+        return da.Array(graph, name, self.chunks(), meta=np.empty((0, 0), np.complex64))
+
+    def ref(self, stage: str, *index: int) -> TaskRef:
+        return TaskRef((f"{stage}-{self.token}", *index))
+
+    def weights(self, _: int) -> Any:
+        return self.operator.sample_weights
+
+    def pulses(self, b: int) -> Any:
+        return self.operator.pulses[self.operator.blocks[b]]
+
+    def tile(self, i: int, j: int) -> Any:
+        return self.operator.grid.crop(self.operator.rows[i], self.operator.columns[j])
+
+    def __contains__(self, key: Any) -> bool:
+        if not (isinstance(key, tuple) and isinstance(key[0], str) and key[0].endswith(self.token)):
+            return False
+        counts = self.counts.get(key[0].partition("-")[0], ())
+        return len(counts) == len(key) - 1 and all(
+            0 <= index < count for index, count in zip(key[1:], counts, strict=True)
+        )
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        node = getattr(self, key[0].partition("-")[0])(*key[1:])
+        return Task(key, *node) if isinstance(node, tuple) else DataNode(key, node)
+
+    def __iter__(self) -> Iterator[Any]:
+        for stage, counts in self.counts.items():
+            yield from product([f"{stage}-{self.token}"], *map(range, counts))
+
+    def __len__(self) -> int:
+        return sum(int(np.prod(counts)) for counts in self.counts.values())
+
+    def cull(self, keys: Set[Any], all_hlg_keys: Any) -> tuple[Layer, dict[Any, set[Any]]]:
+        """Only the tasks that `keys` need. dask's own would first make them all."""
+        tasks, pending = {}, [key for key in keys if key in self]
+        while pending:
+            if (key := pending.pop()) not in tasks:
+                tasks[key] = self[key]
+                pending += [needed for needed in tasks[key].dependencies if needed not in tasks and needed in self]
+        needs = {key: {needed for needed in task.dependencies if needed not in tasks} for key, task in tasks.items()}
+        return MaterializedLayer(tasks, annotations=self.annotations), needs
+
+    def is_materialized(self) -> bool:
+        return False
+
+    def get_output_keys(self) -> Set[Any]:
+        return set(product([f"{self.output}-{self.token}"], *map(range, self.counts[self.output])))
+
+
+class Forward(_Tasks):
+    """Each block is range-compressed once. Each tile adds up, in a chain, the bins of every block that it reaches."""
+
+    output = "image"
+
+    def __init__(self, operator: Backprojection, signal: da.Array) -> None:
+        super().__init__(operator, signal)
+        blocks = len(operator.blocks)
+        self.chain = -(-blocks // min(-(-_LEAST_CHAINS // int(np.prod(self.tiles))), blocks))
+        pairs = (*self.tiles, blocks)
+        self.counts |= {"compress": (blocks,), "ball": self.tiles, "image": self.tiles}
+        self.counts |= {"cut": pairs, "backproject": pairs, "gate": (*self.tiles, blocks - 1)}
+
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        return sizes(self.operator.rows), sizes(self.operator.columns)
+
+    def compress(self, b: int) -> Any:
+        weights = self.operator.pulse_weights[self.operator.blocks[b]], self.ref("weights", 0)
+        return compress, TaskRef((self.source, b, 0)), *weights, self.operator.pulses.period
+
+    def ball(self, i: int, j: int) -> Any:
+        return self.operator.engine.ball, self.ref("tile", i, j)
+
+    def gate(self, i: int, j: int, b: int) -> Any:
+        """The tile's ball again, once block b is added. Cuts that did not wait for it would pile up in memory."""
+        return _first, self.ref("ball", i, j), self.ref("backproject", i, j, b)
+
+    def cut(self, i: int, j: int, b: int) -> Any:
+        # One cut runs ahead, so that a worker has the next one when it finishes a block.
+        ball = self.ref("gate", i, j, b - 2) if b % self.chain >= 2 else self.ref("ball", i, j)
+        return cut, self.ref("compress", b), self.ref("pulses", b), ball
+
+    def backproject(self, i: int, j: int, b: int) -> Any:
+        earlier = self.ref("backproject", i, j, b - 1) if b % self.chain else None
+        return self.operator.engine.add_block, earlier, self.ref("cut", i, j, b), self.ref("tile", i, j)
+
+    def image(self, i: int, j: int) -> Any:
+        blocks = len(self.operator.blocks)
+        ends = (min(start + self.chain, blocks) - 1 for start in range(0, blocks, self.chain))
+        return _total, *(self.ref("backproject", i, j, b) for b in ends)
+
+
+class Adjoint(_Tasks):
+    """Each block adds up every tile's profiles in a chain."""
+
+    output = "signal"
+
+    def __init__(self, operator: Backprojection, image: da.Array) -> None:
+        super().__init__(operator, image)
+        self.counts |= {
+            "project": (len(operator.blocks), int(np.prod(self.tiles))),
+            "signal": (len(operator.blocks), 1),
+        }
+
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        return sizes(self.operator.blocks), self.operator.signal_shape[1:]
+
+    def project(self, b: int, t: int) -> Any:
+        at, earlier = divmod(t, self.tiles[1]), self.ref("project", b, t - 1) if t else None
+        inputs = TaskRef((self.source, *at)), self.ref("pulses", b), self.ref("tile", *at)
+        return self.operator.engine.add_tile, earlier, *inputs
+
+    def signal(self, b: int, _: int) -> Any:
+        weights = self.operator.pulse_weights[self.operator.blocks[b]], self.ref("weights", 0)
+        return compress_adjoint, self.ref("project", b, self.counts["project"][1] - 1), *weights
+
+
+def sizes(slices: list[slice]) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in slices)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
+
+
+def _total(first: Complex, *others: Complex) -> Complex:
+    return sum(others, first)
