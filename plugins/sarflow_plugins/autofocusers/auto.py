@@ -3,7 +3,7 @@
 import numpy as np
 
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real
-from sarflow_plugins.autofocusers.entropy import entropy
+from sarflow_plugins.autofocusers.entropy import entropy, sharpest
 from sarflow_plugins.autofocusers.mea import Descent, Mea
 
 # A smaller fall in entropy is not worth a change to the data.
@@ -21,8 +21,9 @@ class Auto(Autofocuser[Options]):
 
     def estimate(self, aperture: Aperture, options: Options) -> Estimate:
         found = Mea().estimate(aperture, Descent())
-        before, after = found.cost[0], entropy(aperture.image(found.phase))
-        if after > before - _LEAST_GAIN:
+        image = aperture.image(found.phase)
+        before, after = found.cost[0], entropy(image)
+        if after > before - _LEAST_GAIN or sharpest([aperture.initial, image]) == 0:
             return Estimate(np.zeros(aperture.count), [*found.cost, before])
         phase, after = _between_pixels(aperture, found.phase, after)
         return Estimate(phase, [*found.cost, after])

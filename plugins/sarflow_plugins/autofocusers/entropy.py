@@ -11,6 +11,8 @@ On a grid smaller than the scene that the pulses could resolve, H can also be lo
 grid. A toll on −ln E takes that gain away. Where energy is conserved, it changes nothing.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -79,3 +81,10 @@ class Entropies:
 
 def entropy(image: Complex) -> float:
     return float(Entropies(image).values[0])
+
+
+def sharpest(images: Sequence[Complex]) -> int:
+    """The index of the image of least entropy, once each is charged for the energy that it has lost."""
+    states = [Entropies(image) for image in images]
+    toll = max(state.toll() for state in states)
+    return int(np.argmin([state.cost(np.ones(1), toll) for state in states]))

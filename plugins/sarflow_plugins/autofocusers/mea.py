@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from sarflow import SarflowError
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real, warn
 from sarflow_plugins.autofocusers.descent import gradient_descent, quasi_newton
-from sarflow_plugins.autofocusers.entropy import Blocks
+from sarflow_plugins.autofocusers.entropy import Blocks, sharpest
 from sarflow_plugins.autofocusers.fpa import Thresholds, preserve_features
 from sarflow_plugins.autofocusers.wls import Halvings, Mwls
 
@@ -59,12 +59,10 @@ def _minimise(aperture: Aperture, options: Descent, blocks: Blocks) -> Estimate:
 
 def _coarse(aperture: Aperture) -> tuple[Real, list[float]]:
     """A start, and the costs before it. FPA copes with rough errors, and MWLS with scenes that no scatterer rules."""
-    best = min(
-        preserve_features(aperture, _COARSE), Mwls().estimate(aperture, Halvings()), key=lambda found: found.cost[-1]
-    )
-    if best.cost[-1] >= best.cost[0]:
-        return np.zeros(aperture.count), []
-    return aperture.without_shift(best.phase), list(best.cost[:-1])
+    rough = preserve_features(aperture, _COARSE)
+    starts = [Estimate(np.zeros(aperture.count), rough.cost[:1]), rough, Mwls().estimate(aperture, Halvings())]
+    best = starts[sharpest([aperture.image(start.phase) for start in starts])]
+    return aperture.without_shift(best.phase) if best is rough else best.phase, list(best.cost[:-1])
 
 
 def _masks(aperture: Aperture, blocks: Any) -> NDArray[np.bool_]:

@@ -11,6 +11,8 @@ _REACH_CELLS = 3
 _ROUNDS = 6
 # A sweep takes part only if its matched power stands this many times above the noise.
 _CLEAR = 6.0
+# Clutter's speckle changes from sweep to sweep and matches at any lag, so the best must also beat those a cell away.
+_DISTINCT = 2.5
 
 
 def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
@@ -41,7 +43,8 @@ def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
             match = fft.irfft(spectra[s] * template.conj(), padded)[lags]
             best = 1 + match[1:-1].argmax()
             shape = fft.irfft(template, padded)
-            is_clear[s] = match[best] * shape.max() > _CLEAR * (shape @ shape) > 0
+            rival = match[np.abs(lags - lags[best]) >= UPSAMPLING].max()
+            is_clear[s] = match[best] * shape.max() > _CLEAR * (shape @ shape) > 0 and match[best] > _DISTINCT * rival
             bend = match[best - 1] - 2 * match[best] + match[best + 1]
             between = np.clip((match[best - 1] - match[best + 1]) / (2 * bend), -1, 1) if bend < 0 else 0
             offsets[s] = lags[best] + between if is_clear[s] else 0
