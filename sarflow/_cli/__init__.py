@@ -16,7 +16,9 @@ from sarflow._cli.demo import demo
 from sarflow._cli.focus import focus
 from sarflow._cli.info import info
 from sarflow._cli.plugins import plugins
+from sarflow._cli.run import run
 from sarflow._cli.terminal import say, warn
+from sarflow._cli.train import train
 
 _INTERRUPTED = 130
 
@@ -27,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (demo, focus, info, plugins, catalog):
+for _command in (demo, focus, run, info, plugins, catalog, train):
     app.command()(_command)
 
 

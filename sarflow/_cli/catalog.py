@@ -1,4 +1,4 @@
-"""`sarflow catalog`: the named radar systems and data sets."""
+"""`sarflow catalog`: the named radar systems, data sets and recipes."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 
 
 def catalog(
-    name: Annotated[str | None, typer.Argument(metavar="NAME", help="A system or data set to describe.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="An entry to describe.")] = None,
     fetch: Annotated[bool, typer.Option("--fetch", help="Download the data set NAME, and print its paths.")] = False,
 ) -> None:
-    """List the radar systems and data sets, or show one.
+    """List the radar systems, data sets and recipes, or show one.
 
     SARFLOW_CATALOG adds catalog files or folders of your own.
     """
@@ -38,7 +38,7 @@ def catalog(
     else:
         rows, faults = [], list(known.failures)
         known.failures.clear()
-        for item in sorted(known.items, key=lambda item: (item.kind != "system", item.name)):
+        for item in sorted(known.items, key=lambda item: (item.kind != "system", item.kind, item.name)):
             try:
                 rows.append((item.kind, item.name, " ".join(_fields(known.find(item.name))["summary"].split())))
             except SarflowError as error:
@@ -50,7 +50,11 @@ def catalog(
 
 def _fields(item: Item) -> dict[str, Any]:
     """The entry's fields, checked and with the defaults filled in."""
+    from sarflow._core.batch.recipe import Recipe
     from sarflow._core.datasets import DataSet
     from sarflow._core.systems import System
 
+    if item.kind == "recipe":
+        Recipe.of(item.fields, f"The {item}")
+        return item.fields | {"summary": str(item.fields.get("summary") or "")}
     return System.load(item).description() if item.kind == "system" else DataSet.of(item).model_dump(mode="json")

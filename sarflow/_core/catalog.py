@@ -1,4 +1,4 @@
-"""Named radar systems and data sets: the built-in catalogs, and those that SARFLOW_CATALOG lists."""
+"""Named radar systems, data sets and recipes: the built-in catalogs, and those that SARFLOW_CATALOG lists."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from typing import Any
 from sarflow._core.documents import read_yaml
 from sarflow._core.errors import SarflowError, unknown, warn
 
-_SECTIONS = {"systems": "system", "datasets": "data set"}
+_SECTIONS = {"systems": "system", "datasets": "data set", "recipes": "recipe"}
+_USERS = {"system": "sf.simulate", "data set": "sf.open", "recipe": "`sarflow run`"}
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds the catalogs inside the package, a checkout beside it.
 _BUILT_IN = _PACKAGE / "catalogs" if (_PACKAGE / "catalogs").is_dir() else _PACKAGE.parent / "catalogs"
@@ -55,7 +56,7 @@ class Catalog:
             known = {item.name for item in self.items if kind in (None, item.kind)}
             raise SarflowError(unknown(kind or "catalog name", name, known) + self.excuse())
         if kind not in (None, matches[0].kind):
-            verb = "sf.simulate" if matches[0].kind == "system" else "sf.open"
+            verb = _USERS[matches[0].kind]
             raise SarflowError(f"{name!r} is a {matches[0].kind}, not a {kind}. Pass it to {verb}.")
         for failure in self.failures:
             warn(f"A catalog was left out: {failure}")

@@ -1,0 +1,90 @@
+"""Makes the outputs of one input, and tells which of them are there already."""
+
+import hashlib
+import json
+import posixpath
+from typing import Any
+
+import xarray as xr
+
+from sarflow._core import opening
+from sarflow._core.batch.plan import Job, Target
+from sarflow._core.batch.recipe import Recipe
+from sarflow._core.errors import SarflowError
+from sarflow._core.fingerprints import fingerprint
+from sarflow._core.kinds import Source
+from sarflow._core.locations import locate
+from sarflow._core.saving import check_destination, holds, save
+
+
+def produce(recipe: Recipe, job: Job, overwrite: bool) -> list[str]:
+    """Write the outputs that are not done, computing the result once at most, and return their names."""
+    result = recipe.result(job.location)
+    identity = fingerprint(result)
+    due = [target for target in job.targets if not _is_done(target, result, identity)]
+    for target in due:
+        if not overwrite and _is_taken(target):
+            raise SarflowError(
+                f"{target.name} exists, but is not what this recipe makes of this input: one of the three has changed. "
+                "Replace it with --overwrite, or choose another --out."
+            )
+        check_destination(target.location, overwrite=overwrite, format=target.output.plugin.name)
+    store = next(filter(_is_store, job.targets), None)
+    if store in due:
+        _write(result, store, identity, overwrite)
+    if others := [target for target in due if target is not store]:
+        if store:
+            result = opening.open(store.location, "zarr")
+        elif len(others) > 1:
+            result = result.persist()
+        for target in others:
+            _write(result, target, identity, overwrite)
+    return [target.name for target in due]
+
+
+def _is_store(target: Target) -> bool:
+    return target.output.plugin.name == "zarr"
+
+
+def _is_taken(target: Target) -> bool:
+    name, filesystem, path = locate(target.location)
+    if not filesystem.exists(path) or (filesystem.isdir(path) and not filesystem.ls(path)):
+        return False
+    return not target.output.plugin.is_unfinished(Source(name, filesystem, [path]))
+
+
+def _is_done(target: Target, result: xr.Dataset, identity: str) -> bool:
+    if _is_store(target) and holds(target.location, result, format="zarr"):
+        return True
+    _, filesystem, path = locate(target.location)
+    try:
+        recorded = json.loads(filesystem.cat_file(_record_path(path)))
+        return recorded == _record(target, identity)
+    except (OSError, ValueError):
+        return False
+
+
+def _write(data: xr.Dataset, target: Target, identity: str, overwrite: bool) -> None:
+    output = target.output
+    save(data, target.location, overwrite=overwrite, format=output.plugin.name, **output.options)
+    if not _is_store(target) or fingerprint(data) != identity:
+        _, filesystem, path = locate(target.location)
+        filesystem.pipe_file(_record_path(path), json.dumps(_record(target, identity)).encode())
+
+
+def _record_path(path: str) -> str:
+    folder, name = posixpath.split(path)
+    return f"{folder}/.{name}.sarflow.json"
+
+
+def _record(target: Target, identity: str) -> dict[str, Any]:
+    """What an output was made from, and a checksum that ties this to the output as it is now."""
+    _, filesystem, path = locate(target.location)
+    digest = hashlib.sha256()
+    for inner in sorted(filesystem.find(path)) if filesystem.isdir(path) else [path]:
+        with filesystem.open(inner, "rb") as file:
+            while block := file.read(2**22):
+                digest.update(block)
+    plugin = target.output.plugin
+    options = plugin.parse(target.output.options).model_dump(mode="json")
+    return {"fingerprint": identity, "format": plugin.name, "options": options, "sha256": digest.hexdigest()}

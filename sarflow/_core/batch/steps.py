@@ -1,0 +1,179 @@
+"""A recipe's steps: each is checked without any data, and then applied to every input."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import sarflow
+from sarflow._core.batch import settings
+from sarflow._core.batch.faults import Faults
+from sarflow._core.errors import SarflowError, unknown
+from sarflow._core.kinds import Autofocuser, Focuser, Plugin, Recoverer, Regularizer
+from sarflow._core.options import Options, parse_options
+from sarflow._core.psf.reference import ellipse
+from sarflow._core.registry import registry
+from sarflow._core.windows import Window
+
+ECHOES, COMPRESSED, IMAGE = "echoes", "compressed echoes", "an image"
+_FOR_ECHOES = ("focuser", "focuser_options", "grid", "window")
+
+
+class _Verb(NamedTuple):
+    keywords: type[Options]
+    plugin: type[Plugin[Any]] | None
+    """The kind that `method` names. The verbs that have one also take a device."""
+    takes: tuple[str, ...]
+    gives: str
+
+
+_VERBS = {
+    "focus": _Verb(settings.Focus, Focuser, (ECHOES, COMPRESSED), IMAGE),
+    "autofocus": _Verb(settings.Autofocus, Autofocuser, (ECHOES, IMAGE), IMAGE),
+    "compress": _Verb(settings.Compress, None, (ECHOES,), COMPRESSED),
+    "recover": _Verb(settings.Recover, Recoverer, (COMPRESSED,), IMAGE),
+    "regularize": _Verb(settings.Regularize, Regularizer, (IMAGE,), IMAGE),
+    "combine": _Verb(settings.Combine, None, (IMAGE,), IMAGE),
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    verb: str
+    written: Mapping[str, Any]
+    """The settings as the recipe has them."""
+    keywords: Mapping[str, Any]
+
+    @property
+    def gives(self) -> str:
+        return _VERBS[self.verb].gives
+
+    def apply(self, data: xr.Dataset, device: str) -> xr.Dataset:
+        keywords = dict(self.keywords)
+        if isinstance(grid := keywords.get("grid"), settings.Cartesian):
+            if "image" in data:
+                raise SarflowError(f"The {self.verb} step has a grid, which is for echoes, but this is an image.")
+            keywords["grid"] = grid.over(data)
+        if device != "cpu" and _VERBS[self.verb].plugin:
+            keywords["device"] = device
+        return getattr(sarflow, self.verb)(data, **keywords)
+
+
+def parse_steps(entries: list[Any], faults: Faults) -> list[Step]:
+    """The steps, which are fit to run only if nothing was added to `faults`."""
+    steps: list[Step] = []
+    earlier: list[Step] = []
+    for number, entry in enumerate(entries, 1):
+        step = None
+        with faults.at(f"step {number}"):
+            verb, written = _split(entry)
+            place = f"step {number} ({verb})"
+            step = Step(verb, written, _keywords(verb, written, faults, place))
+            with faults.at(place):
+                _require_order(step, earlier)
+            steps.append(step)
+        # Nothing is known of what an unreadable step gives.
+        earlier = [*earlier, step] if step else []
+    return steps
+
+
+def _split(entry: Any) -> tuple[str, dict[str, Any]]:
+    entry = {entry: None} if isinstance(entry, str) else entry
+    if not isinstance(entry, dict) or len(entry) != 1:
+        raise SarflowError(
+            f"Write one verb with its settings indented beneath it, or as 'focus: {{window: hann}}', not {entry!r:.80}."
+        )
+    ((verb, written),) = entry.items()
+    if verb not in _VERBS:
+        raise SarflowError(unknown("verb", verb, _VERBS))
+    if not isinstance(written, dict | None):
+        raise SarflowError(f"The settings of {verb} are 'key: value', such as 'method: NAME', not {written!r:.60}.")
+    return verb, written or {}
+
+
+def _keywords(verb: str, written: Mapping[str, Any], faults: Faults, place: str) -> dict[str, Any]:
+    model, kind = _VERBS[verb][:2]
+    own = {name: field.default for name, field in model.model_fields.items()}
+    options = {key: value for key, value in written.items() if key not in own and kind}
+    unread = set()
+    # One at a time, so that a bad value does not hide the faults of the others.
+    for key in (key for key in written if key not in options):
+        unread.add(key)
+        with faults.at(place):
+            own[key] = getattr(parse_options(model, {key: written[key]}, "setting"), key)
+            unread.remove(key)
+    with faults.at(place):
+        Window.parse(own.get("window"))
+    with faults.at(place):
+        own |= {"grid": settings.parse_grid(own["grid"]) if own["grid"] else None} if "grid" in own else {}
+    with faults.at(place):
+        ellipse(own.get("reference"), np.eye(2))
+    for dim, (low, high) in (own.get("roi") or {}).items():
+        if low > high:
+            faults.add(place, f"roi must give the lower limit of {dim} first, not {low:g} and then {high:g}.")
+    if kind and "method" not in unread:
+        with faults.at(place):
+            _check_plugin(kind, own["method"], options, own)
+    if "focuser" in own and "focuser" not in unread:
+        with faults.at(place):
+            _check_plugin(Focuser, own["focuser"], own["focuser_options"] or {}, own)
+    if "autofocus" in own and "autofocus" not in unread:
+        with faults.at(place):
+            if str(own["autofocus"]).lower() != "none":
+                _check_plugin(Autofocuser, own["autofocus"], own["autofocus_options"] or {}, own)
+            elif own["autofocus_options"]:
+                raise SarflowError("autofocus_options need an autofocuser, but autofocus is none.")
+            else:
+                own["autofocus"] = None
+    return own | options
+
+
+def _check_plugin(kind: type[Any], name: str | None, options: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Without a `name` the data will choose the plugin, so one that takes these options must exist."""
+    plugins = [entry.plugin for entry in (registry().of_kind(kind) if name is None else [registry().find(kind, name)])]
+    if kind is Focuser and own.get("grid"):
+        plugins = [plugin for plugin in plugins if plugin.uses_grid]
+        if not plugins:
+            raise SarflowError(f"{name} forms its image on the data's own samples. Leave the grid out.")
+    for key in options:
+        if key in ("device", "options"):
+            remedy = "Put it at the top of the recipe" if key == "device" else "Write them beside the method"
+            if not any(key in plugin.options.model_fields for plugin in plugins):
+                raise SarflowError(f"{key!r} is not a setting of a step. {remedy}.")
+    refusals = []
+    for plugin in sorted(plugins, key=lambda plugin: len(options.keys() - plugin.options.model_fields.keys())):
+        try:
+            plugin.parse(options)
+        except SarflowError as error:
+            # A misspelt setting of the verb arrives here too, and the plugin cannot suggest it.
+            is_unknown = options.keys() - plugin.options.model_fields.keys()
+            refusals.append(f"{error}" + (f" The step's own settings are {', '.join(own)}." if is_unknown else ""))
+        else:
+            return
+    raise SarflowError(refusals[0] if refusals else unknown(kind.kind, name, ()))
+
+
+def _require_order(step: Step, earlier: list[Step]) -> None:
+    """The first step may meet anything: each input is checked when it is opened."""
+    if not earlier:
+        return
+    last, takes = earlier[-1], _VERBS[step.verb].takes
+    if last.gives not in takes:
+        makers = [name for name, verb in _VERBS.items() if verb.gives in takes and last.gives in verb.takes]
+        remedy = f"Put {' or '.join(makers)} between them" if makers else "Reorder the steps, or leave one out"
+        raise SarflowError(f"It needs {' or '.join(takes)}, but {last.verb} gives {last.gives}. {remedy}.")
+    if step.verb == "autofocus" and (given := [key for key in _FOR_ECHOES if step.written.get(key)]):
+        raise SarflowError(
+            f"It gets an image from {last.verb}, so it takes no {' or '.join(given)}. "
+            "To autofocus the echoes themselves, make this the first step."
+        )
+    if step.verb in ("regularize", "combine") and any(other.verb == step.verb for other in earlier):
+        raise SarflowError(f"An image can pass through {step.verb} only once. Leave one out.")
+    focuser = earlier[0].keywords.get("method" if earlier[0].verb == "focus" else "focuser")
+    gridless = [entry.plugin.name for entry in registry().of_kind(Focuser) if not entry.plugin.uses_grid]
+    if step.verb == "regularize" and focuser in gridless:
+        raise SarflowError(f"It needs an image on a grid, which {focuser} does not form. Use backprojection.")
