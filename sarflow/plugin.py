@@ -4,6 +4,7 @@ from sarflow._core.autofocus.aperture import Aperture, Estimate
 from sarflow._core.beam import Beam
 from sarflow._core.cluster import chunk_bytes
 from sarflow._core.errors import warn
+from sarflow._core.fingerprints import fingerprint
 from sarflow._core.kinds import (
     Antennas,
     Autofocuser,
@@ -59,6 +60,7 @@ __all__ = [
     "Window",
     "baseband",
     "chunk_bytes",
+    "fingerprint",
     "hookimpl",
     "in_threads",
     "parse_options",

@@ -48,7 +48,8 @@ def sample_array(name: str, value: Any) -> Any:
         raise SarflowError(f"{name} has masked samples. Fill them, with zeros for instance.")
     try:
         if not isinstance(value, da.Array | np.ndarray) and hasattr(value, "chunks"):
-            value = da.from_array(value)
+            # dask would name a stored array by its path, which stays the same when the content changes.
+            value = da.from_array(value, name=False)
         array = value if isinstance(value, da.Array) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise SarflowError(f"{name} must be an array of numbers: {error}") from None

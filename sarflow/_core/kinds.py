@@ -255,8 +255,16 @@ class Format(Plugin[Model]):
         return False
 
     def is_unfinished(self, source: Source) -> bool:
-        """Whether this is the remains of an interrupted `write`, which may be replaced unasked."""
+        """Whether this is the remains of an interrupted `write`."""
         return False
+
+    def saved_fingerprint(self, source: Source) -> str | None:
+        """The `fingerprint` of the dataset that this folder holds, whole or in part. None if it holds no work to keep.
+
+        A format that gives one can resume: its unfinished folder is kept, and handed to `write` again only with a
+        dataset of that fingerprint. If the format has options, `write` must check that they are the same too.
+        """
+        return None
 
     def read(self, source: Source, options: Model) -> xr.Dataset:
         """A lazy dataset: the signal or image is read only when it is computed."""

@@ -7,6 +7,8 @@ import pydantic
 
 from sarflow._core.errors import SarflowError, unknown
 
+_GIVEN = "__pydantic_fields_set__"
+
 
 class Options(pydantic.BaseModel):
     """Base of every plugin's options. A docstring under a field becomes its help."""
@@ -14,6 +16,13 @@ class Options(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
     )
+
+    # dask names a task by its pickled arguments, and a set's order differs from process to process.
+    def __getstate__(self) -> dict[Any, Any]:
+        return super().__getstate__() | {_GIVEN: [name for name in self.__dict__ if name in self.model_fields_set]}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state | {_GIVEN: set(state[_GIVEN])})
 
 
 Model = TypeVar("Model", bound=Options)

@@ -1,33 +1,38 @@
 """`sf.save`: has a format write a dataset, without ever losing what was there before."""
 
 import contextlib
+import errno
 import os
 import posixpath
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.errors import SarflowError
+from sarflow._core.fingerprints import fingerprint
 from sarflow._core.kinds import Format, Source
 from sarflow._core.locations import Location, locate
 from sarflow._core.model import require_kind
 from sarflow._core.registry import registry
+from sarflow._core.swapping import beside, remove, replace, undone_on_failure
+
+__all__ = ["check_destination", "fingerprint", "holds", "save"]
 
 
 def save(
     dataset: xr.Dataset, path: Location, *, overwrite: bool = False, format: str | None = None, **options: Any
 ) -> None:
-    """Compute `dataset` and write it.
+    """Compute `dataset` and write it. If a save to Zarr is interrupted, the same call computes only the rest.
 
     Args:
         dataset: Echoes or an image.
         path: A path or an fsspec URL. Missing folders are made.
-        overwrite: Whether to replace an existing result. It is kept until the new one is whole.
+        overwrite: Whether to replace an existing result, which is kept until the new one is whole, or the
+            unfinished save of another dataset.
         format: The name of a format plugin. By default the ending of `path` chooses it.
         **options: The options of that format.
     """
@@ -35,21 +40,38 @@ def save(
     plugin, place = _resolve(path, format)
     name, filesystem, (target,) = place.name, place.filesystem, place.paths
     parsed = plugin.parse(options)
+    mark = fingerprint(dataset) if plugin.writes_folder else None
     with _explained(name):
-        is_occupied = _clear_way(plugin, place, overwrite)
+        is_occupied = _clear_way(plugin, place, overwrite, mark)
         filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
-        # A new folder is written in place, because an object store can move one only by copying it.
-        draft = target if plugin.writes_folder and not is_occupied else _beside(target, "new")
-        with _undone_on_failure(lambda: _discard(plugin, Source(name, filesystem, [draft]), draft == target)):
-            plugin.write(dataset, filesystem, draft, parsed)
-            if draft != target:
+        draft = _draft(plugin, place, mark, is_occupied, overwrite)
+        (draft_path,) = draft.paths
+        with undone_on_failure(lambda: _discard(plugin, draft, draft_path == target)):
+            if not _is_whole(plugin, draft, mark):
+                plugin.write(dataset, filesystem, draft_path, parsed)
+            if draft_path != target:
                 # Something else may have taken the name while the result was computed.
-                _clear_way(plugin, place, overwrite)
-                _replace(filesystem, draft, target)
+                _clear_way(plugin, place, overwrite, mark)
+                replace(filesystem, draft_path, target)
+        # A process that was killed during its swap left the result that it was replacing.
+        remove(filesystem, beside(target, "old"))
+
+
+def holds(path: Location, dataset: xr.Dataset, *, format: str | None = None) -> bool:
+    """Whether `path` is a finished save of `dataset` with no chunk missing. Nothing is computed or changed.
+
+    It is false for a format that records no fingerprint, such as PNG.
+    """
+    plugin, place = _resolve(path, format)
+    with _explained(place.name):
+        return plugin.writes_folder and _is_whole(plugin, place, fingerprint(dataset))
 
 
 def check_destination(path: Location, *, overwrite: bool = False, format: str | None = None) -> Source:
-    """Where `save` would write, or the `SarflowError` with which it would refuse to. Nothing is changed."""
+    """Where `save` would write, or the `SarflowError` with which it would refuse to. Nothing is changed.
+
+    An unfinished save passes: only the dataset can tell whether it resumes.
+    """
     plugin, target = _resolve(path, format)
     with _explained(target.name):
         if isinstance(target.filesystem, LocalFileSystem):
@@ -82,6 +104,11 @@ def _explained(name: str) -> Iterator[None]:
     try:
         yield
     except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise SarflowError(
+                f"Cannot write {name}: the disk is full ({error.strerror}). Free some space and repeat the save. "
+                "A Zarr store goes on from the chunks that it has."
+            ) from error
         raise SarflowError(
             f"Cannot write {name}: {str(error) or 'its file system is read-only'}. "
             "Check the path, its permissions and the free space."
@@ -99,12 +126,44 @@ def _format_for(name: str, path: str) -> str:
     raise SarflowError(f"Cannot tell the format of {name}. End it in one of {endings}, or in Python give format=.")
 
 
-def _clear_way(plugin: Format[Any], target: Source, overwrite: bool) -> bool:
-    """Whether `target` holds a result that may be replaced. What an interrupted save left is removed."""
-    if _is_leftover(plugin, target):
-        _remove(target.filesystem, target.paths[0])
+def _clear_way(plugin: Format[Any], target: Source, overwrite: bool, mark: str | None) -> bool:
+    """Whether `target` holds a result that may be replaced. An unfinished save is kept, refused or removed."""
+    if not _is_leftover(plugin, target):
+        return _is_occupied(plugin, target, overwrite)
+    saved = plugin.saved_fingerprint(target)
+    if saved not in (None, mark) and not overwrite:
+        raise SarflowError(
+            f"{target.name} holds the unfinished save of another input, other options or other chunks. "
+            "Repeat that save to finish it, choose another name, or discard its work with overwrite=True "
+            "(--overwrite on the command line)."
+        )
+    if saved is None or saved != mark:
+        remove(target.filesystem, target.paths[0])
+    return False
+
+
+def _draft(plugin: Format[Any], target: Source, mark: str | None, is_occupied: bool, overwrite: bool) -> Source:
+    """Where to write: a place that is free, or that holds earlier work on the dataset of fingerprint `mark`."""
+    filesystem, (path,) = target.filesystem, target.paths
+    if not plugin.writes_folder:
+        return Source(target.name, filesystem, [beside(path, f"new-{uuid.uuid4().hex[:8]}")])
+    hidden = Source(target.name, filesystem, [beside(path, "new")])
+    if plugin.saved_fingerprint(hidden) == mark and (plugin.is_unfinished(hidden) or _is_whole(plugin, hidden, mark)):
+        return hidden
+    if overwrite:
+        remove(filesystem, hidden.paths[0])
+    # A new folder is written in place, because an object store can move one only by copying it.
+    return hidden if is_occupied else target
+
+
+def _is_whole(plugin: Format[Any], place: Source, mark: str | None) -> bool:
+    if mark is None or plugin.is_unfinished(place) or plugin.saved_fingerprint(place) != mark:
         return False
-    return _is_occupied(plugin, target, overwrite)
+    try:
+        plugin.read(place, plugin.parse({}))
+    except SarflowError:
+        return False
+    return True
 
 
 def _is_leftover(plugin: Format[Any], target: Source) -> bool:
@@ -133,66 +192,8 @@ def _is_occupied(plugin: Format[Any], target: Source, overwrite: bool) -> bool:
 
 
 def _discard(plugin: Format[Any], draft: Source, is_in_place: bool) -> None:
+    """Remove what a failed save wrote, unless another can go on from it."""
     # A whole result at the target's own path is the work of another save.
-    if not (is_in_place and plugin.detect(draft) and not plugin.is_unfinished(draft)):
-        _remove(draft.filesystem, draft.paths[0])
-
-
-def _beside(path: str, role: str) -> str:
-    # The ending is kept for libraries that choose their encoder by it.
-    return posixpath.join(
-        posixpath.dirname(path), f".sarflow-{role}-{uuid.uuid4().hex[:12]}{posixpath.splitext(path)[1]}"
-    )
-
-
-def _replace(filesystem: AbstractFileSystem, draft: str, target: str) -> None:
-    if not filesystem.exists(target) or (filesystem.isfile(draft) and filesystem.isfile(target)):
-        _move(filesystem, draft, target)
-        return
-    old = _beside(target, "old")
-    _move(filesystem, target, old)
-
-    def restore() -> None:
-        _remove(filesystem, target)
-        _move(filesystem, old, target)
-
-    with _undone_on_failure(restore):
-        _move(filesystem, draft, target)
-    _remove(filesystem, old)
-
-
-# fsspec's own mv and rm read [ ] * in a name as a pattern, and would then touch other files.
-def _move(filesystem: AbstractFileSystem, source: str, target: str) -> None:
-    if isinstance(filesystem, LocalFileSystem):
-        os.replace(source, target)
-        return
-    # Shallow files last: that is where a folder's completion mark is.
-    for path in sorted(filesystem.find(source), key=lambda path: -path.count("/")):
-        copy = target + path[len(source) :]
-        filesystem.makedirs(posixpath.dirname(copy), exist_ok=True)
-        filesystem.cp_file(path, copy)
-    _remove(filesystem, source)
-
-
-def _remove(filesystem: AbstractFileSystem, path: str) -> None:
-    if not filesystem.exists(path):
-        return
-    if isinstance(filesystem, LocalFileSystem):
-        filesystem.rm(path, recursive=True)
-        return
-    for inner, details in sorted(filesystem.find(path, withdirs=True, detail=True).items(), reverse=True):
-        if details["type"] != "directory":
-            filesystem.rm_file(inner)
-        elif filesystem.exists(inner):
-            filesystem.rmdir(inner)
-
-
-@contextlib.contextmanager
-def _undone_on_failure(undo: Callable[[], None]) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        # The first error is the one to report.
-        with contextlib.suppress(OSError, NotImplementedError):
-            undo()
-        raise
+    is_anothers = is_in_place and plugin.detect(draft) and not plugin.is_unfinished(draft)
+    if not is_anothers and plugin.saved_fingerprint(draft) is None:
+        remove(draft.filesystem, draft.paths[0])

@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 
 import fsspec
 import pytest
@@ -20,6 +21,11 @@ def contents(folder):
     return {name[len(path) + 1 :]: filesystem.cat_file(name) for name in filesystem.find(path)}
 
 
+def without_draft(files):
+    """All but the draft of a store, which is kept to resume from."""
+    return {name: content for name, content in files.items() if not re.search(r"\.sarflow-new-\w+\.\w+/", name)}
+
+
 @pytest.mark.parametrize("name", ["new/deep/out.ZARR", "new/out[1].Png"])
 def test_an_existing_result_survives_refusal_and_failure(folder, name):
     assert sf.save(lazy_image(), f"{folder}/{name}") is None
@@ -30,7 +36,7 @@ def test_an_existing_result_survives_refusal_and_failure(folder, name):
         sf.save(failing_image(), f"{folder}/{name}")
     with pytest.raises(ZeroDivisionError):
         sf.save(failing_image(), f"{folder}/{name}", overwrite=True)
-    assert contents(folder) == before
+    assert without_draft(contents(folder)) == before
     sf.save(lazy_image(seed=1), f"{folder}/{name}", overwrite=True)
     assert contents(folder).keys() == before.keys()
     assert contents(folder) != before
@@ -44,9 +50,9 @@ def test_an_existing_result_survives_refusal_and_failure(folder, name):
         (OSError(errno.ENOSPC, "No space left on device"), sf.SarflowError),
     ],
 )
-def test_a_failed_save_leaves_nothing(folder, name, error, reported):
+def test_a_save_that_fails_with_nothing_computed_leaves_nothing(folder, name, error, reported):
     with pytest.raises(reported):
-        sf.save(failing_image(error), f"{folder}/{name}")
+        sf.save(failing_image(error).isel(y=slice(5, 10), x=slice(4, 8)), f"{folder}/{name}")
     assert contents(folder) == {}
     sf.save(lazy_image(), f"{folder}/{name}")
 
@@ -68,14 +74,14 @@ def test_the_old_store_returns_if_the_swap_fails(tmp_path, monkeypatch):
     before, replace = contents(str(tmp_path)), os.replace
 
     def refuse_drafts(source, target):
-        if "sarflow-new" in source:
+        if "sarflow-new" in os.path.basename(source):
             raise PermissionError("denied")
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", refuse_drafts)
     with pytest.raises(sf.SarflowError, match="denied"):
         sf.save(lazy_image(seed=1), tmp_path / "out.zarr", overwrite=True)
-    assert contents(str(tmp_path)) == before
+    assert without_draft(contents(str(tmp_path))) == before
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.png"])

@@ -23,6 +23,7 @@ from fsspec import AbstractFileSystem
 import sarflow as sf
 from sarflow.plugin import Complex, Format, Options, Real, Source
 from sarflow_plugins.formats.matlab import MatlabError, Matrix, struct_fields
+from sarflow_plugins.formats.stamps import stamp
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
 _FLOAT32_STEP = float(np.finfo(np.float32).eps)
@@ -143,7 +144,7 @@ def _part(filesystem: AbstractFileSystem, path: str) -> _Part | None:
     # rounded position shifts with them, and the error cancels.
     distance = np.hypot(np.hypot(x, y), z)
     is_rounded_distance = np.allclose(distance, r0, rtol=2 * _FLOAT32_STEP, atol=0)
-    return _Part(path, filesystem.ukey(path), frequency, position, distance if is_rounded_distance else r0)
+    return _Part(path, stamp(filesystem.info(path)), frequency, position, distance if is_rounded_distance else r0)
 
 
 def _check_fit(channels: dict[str, list[_Part]]) -> None:

@@ -120,3 +120,12 @@ def test_measured_files_agree_with_scipy(data):
     echoes = sf.open(data / "gotcha")
     np.testing.assert_array_equal(echoes.signal, np.hstack([one["fp"] for one in structs]).T)
     np.testing.assert_allclose(echoes.reference_range, np.linalg.norm(echoes.tx_position, axis=1), rtol=1e-14)
+
+
+def test_a_file_rewritten_at_the_same_path_gets_another_dask_name(tmp_path):
+    path = write(tmp_path, 1)
+    before = sf.open(path).signal.data.name
+    assert sf.open(path).signal.compute().size
+    assert sf.open(path).signal.data.name == before
+    write(tmp_path, 1, seed=1)
+    assert sf.open(path).signal.data.name != before

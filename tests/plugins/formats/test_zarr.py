@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sarflow as sf
+from sarflow.plugin import fingerprint
 from stored import image_of, lazy_image, noise
 
 
@@ -37,6 +38,10 @@ def varied():
         kept=("pulse", np.array([True, False, True, True])),
         delay=("pulse", np.array([0, np.nan, 1, 2], np.float32), {"units": "seconds"}),
         time=("pulse", np.datetime64("2020-01-01", "ns") + np.arange(4)),
+        lazy_time=("pulse", da.from_array(np.datetime64("2020-01-01", "ns") + np.arange(4), 3)),
+        lazy_span=("pulse", da.from_array(np.arange(4).astype("m8[s]"), 3)),
+        lazy_flag=("pulse", da.arange(4, chunks=3) > 2),
+        lazy_nothing=("none", da.zeros(0)),
         cost=((), da.ones(4).sum()),
         label=("pulse", np.array(["a", "", "ccc", "d"], object)),
         nothing=("none", np.zeros(0)),
@@ -63,7 +68,7 @@ def test_plain_xarray_reads_it(tmp_path):
     plain = xr.open_zarr(tmp_path / "out.zarr")
     xr.testing.assert_equal(plain.image.variable, dataset.image.variable)
     assert list(plain.channel.values) == ["HH", "Vé"]
-    assert plain.attrs == dataset.attrs
+    assert plain.attrs == dataset.attrs | {"sarflow_fingerprint": fingerprint(dataset)}
     assert "_FillValue" not in (tmp_path / "out.zarr/image/zarr.json").read_text()
 
 
@@ -113,9 +118,9 @@ def test_damage_is_never_read_as_data(store, chunk, fault, is_open):
         action()
 
 
-def test_an_interrupted_store_does_not_open_or_block(tmp_path):
-    def snapshot(block, block_id=None):
-        if block_id == (0, 0):
+def test_an_interrupted_store_with_no_computed_chunk_does_not_open_or_block(tmp_path):
+    def snapshot(block):
+        if not (tmp_path / "killed.zarr").exists():
             shutil.copytree(tmp_path / "out.zarr", tmp_path / "killed.zarr")
         return block
 

@@ -20,7 +20,10 @@ class Zarr(Format[Options]):
         return any(source.filesystem.isfile(f"{source.paths[0]}/{name}") for name in (root.NAME, root.VERSION_2_NAME))
 
     def is_unfinished(self, source: Source) -> bool:
-        return root.current_writer(source.filesystem, source.paths[0]) is not None
+        return root.is_unfinished(source.filesystem, source.paths[0])
+
+    def saved_fingerprint(self, source: Source) -> str | None:
+        return root.saved_fingerprint(source.filesystem, source.paths[0])
 
     # The zarr library is imported on first use, which spares work that never touches a store.
     def read(self, source: Source, options: Options) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import math
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -14,12 +15,12 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
+from sarflow_plugins.formats.stamps import stamp
 from sarflow_plugins.formats.zarr import root
-from sarflow_plugins.formats.zarr.store import StrictStore
+from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
 
 _GEOMETRY_DIMENSIONS = {"channel", "pulse", "xyz"}
 _SMALL_BYTES = 2**16
-_CHECKSUM_BYTES = 4
 
 
 def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
@@ -27,8 +28,11 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
     store = StrictStore(filesystem, path)
     with _blaming(name):
         # A web server need not list its files. There a missing chunk is found when it is read.
-        if "http" not in filesystem.protocol:
-            _check_chunks(name, store)
+        if "http" in filesystem.protocol:
+            files = {root.NAME: filesystem.info(f"{path}/{root.NAME}")}
+        else:
+            files = store.listing()
+            _check_chunks(name, store, {file: details["size"] for file, details in files.items()})
         dataset = xr.open_zarr(
             store,
             chunks=None,
@@ -36,22 +40,21 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
             consolidated=bool(document.get("consolidated_metadata")),
             decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
         )
-        # A store that was written again must not share dask keys with its former self.
-        token = tokenize(path, filesystem.ukey(f"{path}/{root.NAME}"), document)
+        # A store that was written again, even in one chunk, must not share dask keys with its former self.
+        token = tokenize(path, json.dumps(document), "".join(sorted(map(stamp, files.values()))))
         variables = {key: _restore(name, key, variable, token) for key, variable in dataset.variables.items()}
     return xr.Dataset(
         {key: variables[key] for key in dataset.data_vars},
         {key: variables[key] for key in dataset.coords},
-        dataset.attrs,
+        {key: value for key, value in dataset.attrs.items() if key != root.FINGERPRINT},
     )
 
 
-def _check_chunks(name: str, store: StrictStore) -> None:
-    sizes = {path: details["size"] for path, details in store.filesystem.find(store.path, detail=True).items()}
+def _check_chunks(name: str, store: StrictStore, sizes: dict[str, int]) -> None:
     for key, array in zarr.open_group(store, mode="r", zarr_format=3).arrays():
         shape = array.shards or array.chunks
         is_uncompressed = [codec.to_dict()["name"] for codec in array.metadata.codecs] == ["bytes", "crc32c"]  # type: ignore[union-attr]
-        expected = math.prod(shape) * array.dtype.itemsize + _CHECKSUM_BYTES if is_uncompressed else None
+        expected = math.prod(shape) * array.dtype.itemsize + CHECKSUM_BYTES if is_uncompressed else None
         counts = [math.ceil(length / size) for length, size in zip(array.shape, shape, strict=True)]
         if math.prod(counts) > 2 * len(sizes):
             raise root.damaged(name, f"most chunks of {key} are missing")

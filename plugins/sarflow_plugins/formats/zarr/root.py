@@ -1,7 +1,7 @@
 """A store's root document, which is also its completion mark.
 
-While a store is written, the document holds only the name of its writer. The last write of all replaces
-it with the dataset's attributes and the consolidated metadata of the arrays.
+While a store is written, the document names its writer, the dataset's fingerprint and the lazy variables. The last
+write of all replaces it with the dataset's attributes, the fingerprint and the consolidated metadata of the arrays.
 """
 
 import json
@@ -12,23 +12,25 @@ from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import FORMAT_VERSION
+from sarflow_plugins.formats.zarr.landing import PARTIAL, land
 
 NAME = "zarr.json"
 VERSION_2_NAME = ".zgroup"
 UNFINISHED = "sarflow_unfinished"
+FINGERPRINT = "sarflow_fingerprint"
+LAZY = "sarflow_lazy"
 TEXT_DTYPE = "sarflow_dtype"
 """The attribute that keeps the numpy dtype of text, for which Zarr has one variable-length type."""
 
 
-def begin(filesystem: AbstractFileSystem, path: str, writer: str) -> None:
-    filesystem.makedirs(path, exist_ok=True)
-    _write(filesystem, path, attributes={UNFINISHED: writer})
+def begin(filesystem: AbstractFileSystem, path: str, marks: Mapping[str, Any]) -> None:
+    _write(filesystem, path, attributes=marks)
 
 
 def finish(filesystem: AbstractFileSystem, path: str, attributes: Mapping[str, Any], arrays: list[str]) -> None:
     # xarray lists there any coordinates that belong to no variable.
     added = _read(filesystem, path)["attributes"]
-    del added[UNFINISHED]
+    del added[UNFINISHED], added[LAZY]
     metadata = {name: _read(filesystem, f"{path}/{name}") for name in arrays}
     _write(
         filesystem,
@@ -40,10 +42,24 @@ def finish(filesystem: AbstractFileSystem, path: str, attributes: Mapping[str, A
 
 def current_writer(filesystem: AbstractFileSystem, path: str) -> str | None:
     """The writer that began the store and has not finished it, if there is one."""
-    try:
-        return _read(filesystem, path)["attributes"][UNFINISHED]
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+    return _attributes(filesystem, path).get(UNFINISHED)
+
+
+def is_unfinished(filesystem: AbstractFileSystem, path: str) -> bool:
+    if filesystem.isfile(f"{path}/{NAME}"):
+        return current_writer(filesystem, path) is not None
+    # A process may be killed before its very first file has landed.
+    files = filesystem.ls(path, detail=False) if filesystem.isdir(path) else []
+    return bool(files) and all(file.endswith(PARTIAL) for file in files)
+
+
+def saved_fingerprint(filesystem: AbstractFileSystem, path: str) -> str | None:
+    """The fingerprint of a store that is finished or has at least one computed chunk."""
+    attributes = _attributes(filesystem, path)
+    files = (file for name in attributes.get(LAZY, []) for file in filesystem.find(f"{path}/{name}"))
+    if UNFINISHED in attributes and all(file.endswith((NAME, PARTIAL)) for file in files):
         return None
+    return attributes.get(FINGERPRINT)
 
 
 def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
@@ -58,7 +74,7 @@ def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[
     if UNFINISHED in attributes:
         raise SarflowError(
             f"{name} is incomplete: it is still being written, or the save was interrupted. "
-            "Wait for it, or save it again."
+            "Wait for it, or repeat the save, which computes only what is missing."
         )
     version = attributes.get("sarflow_format")
     if not isinstance(version, int):
@@ -78,10 +94,17 @@ def damaged(name: str, fault: str) -> SarflowError:
     return SarflowError(f"{name} is incomplete or damaged: {fault}. Copy or save it again.")
 
 
+def _attributes(filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
+    try:
+        return dict(_read(filesystem, path)["attributes"])
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return {}
+
+
 def _read(filesystem: AbstractFileSystem, path: str) -> Any:
     return json.loads(filesystem.cat_file(f"{path}/{NAME}"))
 
 
 def _write(filesystem: AbstractFileSystem, path: str, **fields: Any) -> None:
     document = {"zarr_format": 3, "node_type": "group", **fields}
-    filesystem.pipe_file(f"{path}/{NAME}", json.dumps(document, indent=1).encode())
+    land(filesystem, f"{path}/{NAME}", json.dumps(document, indent=1).encode())

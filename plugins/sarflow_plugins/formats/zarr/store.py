@@ -12,7 +12,9 @@ from zarr.core.buffer import Buffer, BufferPrototype
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.zarr import root
+from sarflow_plugins.formats.zarr.landing import land
 
+CHECKSUM_BYTES = 4
 _METADATA = (root.NAME, root.VERSION_2_NAME, ".zarray", ".zattrs", ".zmetadata")
 
 
@@ -43,6 +45,10 @@ class StrictStore(Store):
     def __repr__(self) -> str:
         return f"StrictStore({self.path!r})"
 
+    def listing(self) -> dict[str, dict[str, Any]]:
+        """The details of every file, by path."""
+        return dict(self.filesystem.find(self.path, detail=True))
+
     def stop(self) -> None:
         """Refuse further writes from this process, and wait for those under way."""
         with self._activity:
@@ -62,10 +68,7 @@ class StrictStore(Store):
                 return
             self._writes += 1
         try:
-            if not key.endswith(_METADATA):
-                self.require_ownership()
-            self.filesystem.makedirs(posixpath.dirname(f"{self.path}/{key}"), exist_ok=True)
-            self.filesystem.pipe_file(f"{self.path}/{key}", content)
+            land(self.filesystem, f"{self.path}/{key}", content, self.require_ownership)
         finally:
             with self._activity:
                 self._writes -= 1
@@ -76,6 +79,9 @@ class StrictStore(Store):
         await asyncio.to_thread(self._write, key, value.to_bytes())
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        # Zarr reads the chunk at an array's edge before it fills it, but a writer replaces whole chunks.
+        if self.writer is not None and not key.endswith(_METADATA):
+            return None
         span: dict[str, int] = {}
         match byte_range:
             case RangeByteRequest(start, end):
@@ -87,8 +93,7 @@ class StrictStore(Store):
         try:
             content = await asyncio.to_thread(self.filesystem.cat_file, f"{self.path}/{key}", **span)
         except (FileNotFoundError, NotADirectoryError):
-            # A writer reads the chunk at an array's edge before it fills it.
-            if key.endswith(_METADATA) or self.writer is not None:
+            if key.endswith(_METADATA):
                 return None
             raise FileNotFoundError(f"the chunk {key} is missing") from None
         return prototype.buffer.from_bytes(content)
@@ -108,7 +113,10 @@ class StrictStore(Store):
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for path in await asyncio.to_thread(self.filesystem.ls, f"{self.path}/{prefix}", detail=False):
-            yield posixpath.basename(path.rstrip("/"))
+            name = posixpath.basename(path.rstrip("/"))
+            # A writer that resumes has chunks of arrays that it has yet to declare, and Zarr would warn of them.
+            if self.writer is None or await self.exists(posixpath.join(prefix, name, root.NAME)):
+                yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         for path in await asyncio.to_thread(self.filesystem.find, f"{self.path}/{prefix}"):

@@ -1,39 +1,86 @@
-"""Writes a dataset as a Zarr store, in one dask computation with one task for each chunk."""
+"""Writes a dataset as a Zarr store, or the chunks that an unfinished store of it still lacks."""
 
 import json
+import shutil
 import uuid
 from collections.abc import Hashable, Mapping
+from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
+from dask.utils import format_bytes
 from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
 from zarr.codecs import Crc32cCodec
 
 from sarflow import SarflowError
-from sarflow_plugins.formats.zarr import root
+from sarflow.plugin import fingerprint
+from sarflow_plugins.formats.zarr import root, tiles
+from sarflow_plugins.formats.zarr.landing import sweep
 from sarflow_plugins.formats.zarr.store import StrictStore
 
 
 def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> None:
     attributes = _plain(dataset.attrs, "the dataset")
-    variables = {name: _storable(name, variable) for name, variable in dataset.variables.items()}
-    writer = uuid.uuid4().hex
+    variables = {str(name): _storable(name, variable) for name, variable in dataset.variables.items()}
+    lazy = {name: _encoded(variable) for name, variable in variables.items() if variable.chunks is not None}
+    store = StrictStore(filesystem, path, uuid.uuid4().hex)
+    marks = {root.UNFINISHED: store.writer, root.FINGERPRINT: fingerprint(dataset), root.LAZY: list(lazy)}
+    if root.saved_fingerprint(filesystem, path) not in (None, marks[root.FINGERPRINT]):
+        raise SarflowError(f"{path} was taken by another save. Give each save its own path.")
+    sizes = _swept_sizes(store)
+    if isinstance(filesystem, LocalFileSystem):
+        total = sum(array.npartitions * tiles.stored_bytes(array) for array in lazy.values())
+        total += sum(variable.nbytes for name, variable in variables.items() if name not in lazy)
+        _require_room(path, total, sum(sizes.values()))
     stored = xr.Dataset(
-        {name: variables[name] for name in dataset.data_vars},
-        xr.Coordinates({name: variables[name] for name in dataset.coords}, indexes={}),
-        {root.UNFINISHED: writer},
+        {name: variables[str(name)] for name in dataset.data_vars},
+        xr.Coordinates({name: variables[str(name)] for name in dataset.coords}, indexes={}),
+        marks,
     )
-    store = StrictStore(filesystem, path, writer)
-    root.begin(filesystem, path, writer)
+    root.begin(filesystem, path, marks)
     try:
-        # Chunks of zeros are written too, so that a missing chunk always means damage.
-        stored.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
+        # All that is in memory is written afresh, so only the computed chunks of an earlier attempt are trusted.
+        for document in sizes.keys() & {f"{path}/{name}/{root.NAME}" for name in variables}:
+            filesystem.rm_file(document)
+        stored.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True, compute=False)
+        found = tiles.survey(store, lazy, sizes)
+        corrupt = set(tiles.corrupt(store, [tile for tile, is_there in found.items() if is_there]))
+        tiles.fill(store, [tile for tile, is_there in found.items() if not is_there or tile in corrupt], lazy)
     finally:
         store.stop()
     store.require_ownership()
-    root.finish(filesystem, path, attributes, [str(name) for name in variables])
+    if not all(tiles.survey(store, lazy, _swept_sizes(store)).values()):
+        raise SarflowError(f"Chunks of {path} were lost while it was written. Repeat the save to compute them again.")
+    root.finish(filesystem, path, attributes, list(variables))
+
+
+def _swept_sizes(store: StrictStore) -> dict[str, int]:
+    """The size of each file by path, once the partly written ones are removed."""
+    files = store.listing()
+    return {path: files[path]["size"] for path in files.keys() - sweep(store.filesystem, files)}
+
+
+def _require_room(path: str, total: int, written: int) -> None:
+    folder = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
+    usage = shutil.disk_usage(folder)
+    # Some network and FUSE file systems report no size at all.
+    if usage.total and total - written > usage.free:
+        rest = f", of which {format_bytes(total - written)} is still to be written" if written else ""
+        raise SarflowError(
+            f"The result takes {format_bytes(total)}{rest}, but only {format_bytes(usage.free)} is free in "
+            f"{Path(path).parent}. Free some space, choose another place, or make the result smaller."
+        )
+
+
+def _encoded(variable: xr.Variable) -> da.Array:
+    """The lazy values as xarray stores them: times become numbers."""
+    for coder in (xr.coders.CFDatetimeCoder(), xr.coders.CFTimedeltaCoder()):
+        variable = coder.encode(variable)
+    return da.asarray(variable.data)
 
 
 def _storable(name: Hashable, original: xr.Variable) -> xr.Variable:
