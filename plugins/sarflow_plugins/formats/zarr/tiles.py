@@ -66,7 +66,7 @@ def _run(
 
 
 def _open(store: StrictStore, name: str) -> Any:
-    array = zarr.open_array(store, path=name, mode="r" if store.read_only else "r+", zarr_format=3)
+    array: Any = zarr.open_array(store, path=name, mode="r" if store.read_only else "r+", zarr_format=3)
     # Chunks of zeros are written too, so that a missing chunk always means damage.
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
 
