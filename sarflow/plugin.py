@@ -3,6 +3,7 @@
 from sarflow._core.autofocus.aperture import Aperture, Estimate
 from sarflow._core.beam import Beam
 from sarflow._core.cluster import chunk_bytes
+from sarflow._core.devices import Device
 from sarflow._core.errors import warn
 from sarflow._core.fingerprints import fingerprint
 from sarflow._core.kinds import (
@@ -40,6 +41,7 @@ __all__ = [
     "Beam",
     "Complex",
     "Conversion",
+    "Device",
     "Estimate",
     "Focuser",
     "Format",

@@ -54,7 +54,9 @@ class AutofocusRequest:
         known = list(registry().find(Autofocuser, name).plugin.options.model_fields)
         return cls(name, _limits(roi or ()), max_pixels, keywords(pairs, sf.autofocus), known)
 
-    def apply(self, data: xr.Dataset, focuser: str | None, grid: sf.Grid | None, window: str | None) -> xr.Dataset:
+    def apply(
+        self, data: xr.Dataset, focuser: str | None, grid: sf.Grid | None, window: str | None, device: str
+    ) -> xr.Dataset:
         """The lazy result for echoes or an image."""
         own = {key: value for key, value in self.options.items() if key in self.known}
         others = {key: value for key, value in self.options.items() if key not in self.known}
@@ -65,6 +67,7 @@ class AutofocusRequest:
             focuser=focuser,
             grid=grid,
             window=window,
+            device=device,
             focuser_options=others,
             roi=self.roi or None,
             max_pixels=self.max_pixels,

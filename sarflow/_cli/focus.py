@@ -30,6 +30,9 @@ def focus(
     window: Annotated[
         str, typer.Option(metavar="NAME", help="Such as hann, hamming, blackman, taylor or kaiser:4.")
     ] = "none",
+    device: Annotated[
+        str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N; torch-cpu checks the GPU's code without one.")
+    ] = "cpu",
     recoverer: recovery.Name = None,
     autofocuser: autofocus.Name = None,
     roi: autofocus.Roi = None,
@@ -72,9 +75,11 @@ def focus(
             flags = request.flags + [flag for flag, value in (("--method", method), ("--window", taper)) if value]
             _require_image_options(correction is not None, flags)
         if correction is None:
-            image = sf.focus(data, method, grid=request.grid(data), window=taper, **keywords(options, sf.focus))
+            image = sf.focus(
+                data, method, grid=request.grid(data), window=taper, device=device, **keywords(options, sf.focus)
+            )
         else:
-            image = correction.apply(data, method, request.grid(data), taper)
+            image = correction.apply(data, method, request.grid(data), taper, device)
         sf.save(image, out, overwrite=overwrite)
     if recovering:
         say(f"Recovered by {recovering.name}, with {recovering.autofocuser or 'no'} autofocus")

@@ -62,7 +62,9 @@ class RecoveryRequest:
         inner = [] if autofocuser is None else registry().find(Autofocuser, autofocuser).plugin.options.model_fields
         return cls(name, autofocuser, keywords(pairs, sf.recover), outer, list(inner))
 
-    def apply(self, data: xr.Dataset, focuser: str | None, grid: sf.Grid | None, window: str | None) -> xr.Dataset:
+    def apply(
+        self, data: xr.Dataset, focuser: str | None, grid: sf.Grid | None, window: str | None, device: str
+    ) -> xr.Dataset:
         """The lazy image of compressed echoes. An option goes to the outermost plugin that has it."""
         require_known(self.options, [*self.of_recoverer, *self.of_autofocuser, *focuser_option_names(focuser)])
         rest = dict(self.options)
@@ -76,6 +78,7 @@ class RecoveryRequest:
             focuser=focuser,
             grid=grid,
             window=window,
+            device=device,
             focuser_options=rest,
             autofocus_options=inner,
             **own,

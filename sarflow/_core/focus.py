@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from sarflow._core.coverage import default_grid, warn_outside
+from sarflow._core.devices import Device
 from sarflow._core.echoes import VECTORS, channels, join_channels, prepare
 from sarflow._core.errors import SarflowError
 from sarflow._core.grid import Grid
@@ -33,6 +34,8 @@ def focus(
     method: str | None = None,
     grid: Grid | None = None,
     window: Any = None,
+    *,
+    device: str = "cpu",
     **options: Any,
 ) -> xr.Dataset:
     """The lazy image of `echoes`, one for each channel.
@@ -43,10 +46,11 @@ def focus(
         grid: where to form the image. By default all that the collection sees, finer than its resolution.
         window: None for the plain matched filter, or "hann", "hamming", "blackman", "taylor" or "kaiser".
             The last two take a parameter, as in "taylor:30" (dB) or "kaiser:4" (beta).
+        device: "cpu", "cuda" or "cuda:N"; or "torch-cpu", which runs the GPU's torch code on the CPU to check it.
         **options: the focuser's own; `sarflow plugins NAME` lists them.
     """
     echoes = as_echoes(echoes, "focus")
-    plan = Plan.make(echoes, method, grid, window, options)
+    plan = Plan.make(echoes, method, grid, window, options, device)
     images = []
     for channel in channels(echoes):
         mapping = plan.operator(channel)
@@ -59,13 +63,15 @@ def operator(
     method: str | None = None,
     grid: Grid | None = None,
     window: Any = None,
+    *,
+    device: str = "cpu",
     **options: Any,
 ) -> Operator:
     """The linear map that `focus` applies to one channel's signal, with its adjoint. The arguments are the same."""
     echoes = prepare(echoes, "operator")
     if "channel" in echoes.dims:
         raise SarflowError("An operator maps one channel. Select it first, as in echoes.isel(channel=0).")
-    return Plan.make(echoes, method, grid, window, options).operator(echoes)
+    return Plan.make(echoes, method, grid, window, options, device).operator(echoes)
 
 
 @dataclass(frozen=True)
@@ -84,23 +90,27 @@ class Plan:
         grid: Grid | None,
         window: Any,
         options: Mapping[str, Any],
+        device: str = "cpu",
     ) -> Plan:
         if grid is not None and not isinstance(grid, Grid):
             raise SarflowError(f"grid must come from sf.Grid.cartesian or sf.Grid.polar, not be {grid!r:.60}.")
-        taper = Window.parse(window)
-        entry = _fastest(echoes, grid, taper) if method is None else _named(echoes, method, grid)
+        taper, place = Window.parse(window), Device(device)
+        entry = _fastest(echoes, grid, taper, place) if method is None else _named(echoes, method, grid, place)
         parsed = entry.plugin.parse(options)
+        place.require()
         if grid is not None:
             warn_outside(as_phase_history(channels(echoes)[0])[0], grid)
         elif entry.plugin.uses_grid:
             grid = default_grid(echoes)
-        return cls(entry, Imaging(grid, taper), parsed)
+        return cls(entry, Imaging(grid, taper, place), parsed)
 
     def operator(self, channel: xr.Dataset) -> Operator:
         focuser = self.entry.plugin
         data, conversion = as_phase_history(channel) if focuser.uses_grid else (channel, None)
         mapping = focuser.operator(data, self.imaging, self.options)
-        return mapping if conversion is None else Converted(mapping, conversion, channel.sizes["sample"])
+        whole = mapping if conversion is None else Converted(mapping, conversion, channel.sizes["sample"])
+        whole.device = mapping.device = self.imaging.device
+        return whole
 
     def dataset(self, channel: xr.Dataset, mapping: Operator, pixels: da.Array) -> xr.Dataset:
         """`pixels` with their coordinates, and the geometry that later steps need."""
@@ -126,10 +136,12 @@ class Plan:
 
     def step(self) -> dict[str, Any]:
         window = self.imaging.window
-        return self.entry.step("focus", self.options, window=window and str(window))
+        return self.entry.step("focus", self.options, window=window and str(window), device=self.imaging.device.name)
 
 
-def _refusal(focuser: Focuser[Any], echoes: xr.Dataset, grid: Grid | None) -> str | None:
+def _refusal(focuser: Focuser[Any], echoes: xr.Dataset, grid: Grid | None, device: Device) -> str | None:
+    if device.kind not in focuser.devices:
+        return f"it runs on the device {' or '.join(map(repr, focuser.devices))}, not {device.name!r}"
     if grid is not None and not focuser.uses_grid:
         return "it forms its image on the data's own samples and takes no grid"
     reasons = (focuser.refusal(_input(focuser, channel)) for channel in channels(echoes))
@@ -140,26 +152,26 @@ def _input(focuser: Focuser[Any], channel: xr.Dataset) -> xr.Dataset:
     return as_phase_history(channel)[0] if focuser.uses_grid else channel
 
 
-def _able(echoes: xr.Dataset, grid: Grid | None) -> list[Entry[Focuser[Any]]]:
-    return [entry for entry in registry().of_kind(Focuser) if _refusal(entry.plugin, echoes, grid) is None]
+def _able(echoes: xr.Dataset, grid: Grid | None, device: Device) -> list[Entry[Focuser[Any]]]:
+    return [entry for entry in registry().of_kind(Focuser) if _refusal(entry.plugin, echoes, grid, device) is None]
 
 
-def _named(echoes: xr.Dataset, method: str, grid: Grid | None) -> Entry[Focuser[Any]]:
+def _named(echoes: xr.Dataset, method: str, grid: Grid | None, device: Device) -> Entry[Focuser[Any]]:
     entry = registry().find(Focuser, method)
-    if reason := _refusal(entry.plugin, echoes, grid):
-        others = " or ".join(repr(other.plugin.name) for other in _able(echoes, grid))
+    if reason := _refusal(entry.plugin, echoes, grid, device):
+        others = " or ".join(repr(other.plugin.name) for other in _able(echoes, grid, device))
         raise SarflowError(f"{method} cannot focus these echoes: {reason}.{f' Use {others}.' if others else ''}")
     return entry
 
 
-def _fastest(echoes: xr.Dataset, grid: Grid | None, window: Window | None) -> Entry[Focuser[Any]]:
-    able = _able(echoes, grid)
+def _fastest(echoes: xr.Dataset, grid: Grid | None, window: Window | None, device: Device) -> Entry[Focuser[Any]]:
+    able = _able(echoes, grid, device)
     first = channels(echoes)[0]
     # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
     for uses_grid in (True,) if "scene_grid" in echoes.attrs else (False, True):
         candidates = [entry for entry in able if entry.plugin.uses_grid == uses_grid]
-        imaging = Imaging((grid or default_grid(echoes)) if uses_grid and candidates else None, window)
+        imaging = Imaging((grid or default_grid(echoes)) if uses_grid and candidates else None, window, device)
         costs = {entry.plugin.name: entry.plugin.cost(_input(entry.plugin, first), imaging) for entry in candidates}
         if offers := {name: cost for name, cost in costs.items() if cost is not None}:
             return registry().find(Focuser, min(offers, key=offers.__getitem__))
-    return _named(echoes, "backprojection", grid)
+    return _named(echoes, "backprojection", grid, device)

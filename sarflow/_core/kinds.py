@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 from pydantic import NonNegativeFloat, PositiveInt
 
+from sarflow._core.devices import CPU, Device
 from sarflow._core.errors import SarflowError
 from sarflow._core.options import Model, Options, parse_options
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     import xarray as xr
     from fsspec import AbstractFileSystem
 
@@ -106,12 +109,16 @@ class Imaging:
     grid: Grid | None
     """Always set for a focuser with `uses_grid`, never for another."""
     window: Window | None
+    device: Device = CPU
+    """One of the focuser's `devices`."""
 
 
 class Focuser(Plugin[Model]):
     """Supplies the operator from echoes to an image."""
 
     kind = "focuser"
+    devices: ClassVar[tuple[str, ...]] = ("cpu",)
+    """Which of "cpu", "cuda" and "torch-cpu" it can run on. It is refused on the others."""
     uses_grid: ClassVar[bool] = True
     """If true it is handed phase history and a grid; if false, the echoes as they are."""
 
@@ -194,6 +201,8 @@ class Regularizer(Plugin[Model]):
     """Makes an image's point spread function uniform."""
 
     kind = "regularizer"
+    devices: ClassVar[tuple[str, ...]] = ("cpu",)
+    """Which of "cpu", "cuda" and "torch-cpu" it can run on. It is refused on the others."""
 
     @abstractmethod
     def scale(self, fit: float, is_given: bool, options: Model) -> float:
@@ -213,6 +222,10 @@ class Regularizer(Plugin[Model]):
 
         The patch is at baseband, and its spectrum is flat over `view.support`. Its margins are thrown away.
         """
+
+    def train(self, recipe: Mapping[str, Any], out: Path, resume: bool) -> Path:
+        """For `sarflow train`: work in the folder `out`, from its checkpoint if `resume`, and return the weights."""
+        raise SarflowError(f"The {self.name} regularizer learns nothing, so it cannot be trained.")
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
+from sarflow._core.devices import CPU, Device
 from sarflow._core.errors import SarflowError
 from sarflow._core.model import Complex, Real
 from sarflow._core.parts import OperatorParts, Parts
@@ -29,6 +30,8 @@ class Operator(ABC):
     """Whether phase errors are taken over the Doppler bins of its `(azimuth, range)` image, not over pulses."""
     norm: float | None = None
     """A bound on the largest singular value, if one is known. Otherwise recovery measures it."""
+    device: Device = CPU
+    """Where it works. A task that applies it in memory should call a function marked by `device.task`."""
 
     def __init__(self, signal_shape: tuple[int, int], coords: Mapping[str, Real]) -> None:
         self.signal_shape = signal_shape
@@ -92,10 +95,12 @@ class Operator(ABC):
     def _adjoint(self, image: Complex) -> Complex: ...
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
-        return da.from_delayed(self.delayed().forward(signal, pure=True), self.image_shape, np.complex64)
+        image = dask.delayed(self.device.task(type(self).forward), pure=True)(self.delayed(), signal)
+        return da.from_delayed(image, self.image_shape, np.complex64)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
-        return da.from_delayed(self.delayed().adjoint(image, pure=True), self.signal_shape, np.complex64)
+        signal = dask.delayed(self.device.task(type(self).adjoint), pure=True)(self.delayed(), image)
+        return da.from_delayed(signal, self.signal_shape, np.complex64)
 
 
 def _with_parameters(operator: Operator, parameters: Mapping[str, Any]) -> Operator:

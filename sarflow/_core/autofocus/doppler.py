@@ -16,10 +16,10 @@ import xarray as xr
 from scipy import fft
 
 from sarflow._core.beam import Beam
+from sarflow._core.devices import CPU, Device
 from sarflow._core.grid import Grid
 from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
 from sarflow._core.parts import Indices, Parts
-from sarflow._core.threads import thread_count
 
 _META = np.empty((0, 0), np.complex64)
 # Bins this faint lie beyond the band, and hold only noise and leakage.
@@ -36,8 +36,8 @@ class AzimuthBins(Parts):
 
     faint = _OUT_OF_BAND
 
-    def __init__(self, image: Complex, rows: Indices) -> None:
-        spectrum = fft.fft(image, axis=0, workers=thread_count())
+    def __init__(self, image: Complex, rows: Indices, device: Device = CPU) -> None:
+        self.device, spectrum = device, CPU.fft(image)
         self.count, self.shape, self.rows = len(image), (len(rows), image.shape[1]), slice(rows[0], rows[-1] + 1)
         energy = np.sum(np.abs(spectrum / (np.abs(spectrum).max() or 1)) ** 2, axis=1, dtype=np.float64)
         centroid = energy @ np.exp(2j * np.pi * fft.fftfreq(self.count))
@@ -54,12 +54,12 @@ class AzimuthBins(Parts):
 
     def combine(self, weights: Complex) -> Complex:
         weighted = self.spectrum * weights[np.argsort(self.bins), None].astype(np.complex64)
-        return fft.ifft(weighted, axis=0, overwrite_x=True, workers=thread_count())[self.rows]
+        return self.device.fft(weighted, inverse=True, overwrite=True)[self.rows]
 
     def correlate(self, image: Complex) -> Complex:
         whole = np.zeros_like(self.spectrum)
         whole[self.rows] = image
-        transformed = fft.fft(whole, axis=0, norm="forward", overwrite_x=True, workers=thread_count())
+        transformed = self.device.fft(whole, norm="forward", overwrite=True)
         return np.vecdot(transformed, self.spectrum)[self.bins]
 
     def sample(self, rows: Indices, columns: Indices) -> Complex:
@@ -149,18 +149,18 @@ class Wedges(Parts):
 
     faint = _OUT_OF_BAND
 
-    def __init__(self, patch: Complex, look: Look) -> None:
+    def __init__(self, patch: Complex, look: Look, device: Device = CPU) -> None:
         doppler = look.doppler(patch.shape)
         self.count, self.shape = len(doppler), patch.shape
-        self.spectrum = fft.fft2(patch, workers=thread_count())
+        self.device, self.spectrum = device, CPU.fft(patch, (0, 1))
         self.labels = np.rint(_place(look.across(*map(fft.fftfreq, patch.shape)), doppler)).astype(np.intp)
 
     def combine(self, weights: Complex) -> Complex:
         weighted = self.spectrum * weights.astype(np.complex64)[self.labels]
-        return fft.ifft2(weighted, overwrite_x=True, workers=thread_count())
+        return self.device.fft(weighted, (0, 1), inverse=True, overwrite=True)
 
     def correlate(self, image: Complex) -> Complex:
-        return self._by_wedge(fft.fft2(image, norm="forward", workers=thread_count()).conj() * self.spectrum)
+        return self._by_wedge(self.device.fft(image, (0, 1), norm="forward").conj() * self.spectrum)
 
     def sample(self, rows: Indices, columns: Indices) -> Complex:
         down, across = (

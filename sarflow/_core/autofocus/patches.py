@@ -59,7 +59,9 @@ def of_echoes(channel: xr.Dataset, plan: Plan, region: Patch, most: int) -> Any:
     history = as_phase_history(channel)[0]
     # Short apertures of a narrow band need few pixels and are hardly blurred, so the survey costs a 64th of focusing.
     looks = max(min(_MOST_LOOKS, history.sizes["pulse"] // 16, history.sizes["sample"] // 16, min(size) // 4), 1)
-    coarse = Plan(plan.entry, Imaging(grid.crop(region[0][::looks], region[1][::looks]), None), plan.options)
+    coarse = Plan(
+        plan.entry, Imaging(grid.crop(region[0][::looks], region[1][::looks]), None, plan.imaging.device), plan.options
+    )
     band = history.sizes["sample"] // looks
     narrow = history.isel(sample=slice((history.sizes["sample"] - band) // 2, (history.sizes["sample"] + band) // 2))
     edges = np.linspace(0, history.sizes["pulse"], looks + 1).astype(int)

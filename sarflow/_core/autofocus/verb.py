@@ -15,6 +15,7 @@ from sarflow._core.arrays import number
 from sarflow._core.autofocus import doppler, patches
 from sarflow._core.autofocus.aperture import Aperture
 from sarflow._core.autofocus.solve import solve
+from sarflow._core.devices import CPU, Device
 from sarflow._core.echoes import channels, join_channels, prepare
 from sarflow._core.errors import SarflowError
 from sarflow._core.focus import Plan
@@ -42,6 +43,7 @@ def autofocus(
     focuser_options: Mapping[str, Any] | None = None,
     roi: Mapping[str, tuple[float, float]] | None = None,
     max_pixels: int | None = None,
+    device: str = "cpu",
     **options: Any,
 ) -> xr.Dataset:
     """The lazy image of echoes, or a sharper version of an image, with its phase error removed.
@@ -58,25 +60,27 @@ def autofocus(
         focuser_options: for echoes, the focuser's own options.
         roi: limits by dimension, such as `{"x": (0, 20)}`. The estimate uses only these pixels, but corrects all.
         max_pixels: the most pixels to iterate on. In a larger scene, the best patches stand in for it.
+        device: as in `focus`. The focuser and the iterations' FFTs run there, and the optimiser on the CPU.
         **options: the autofocuser's own; `sarflow plugins NAME` lists them.
     """
     kind = require_kind(data, "autofocus", "echoes", "phase_history", "image")
     entry = find_autofocuser(method, data)
     most = None if max_pixels is None else max(int(number("max_pixels", max_pixels, positive=True)), 16)
-    job = Job(entry.plugin, entry.plugin.parse(options), roi, most)
+    job = Job(entry.plugin, entry.plugin.parse(options), roi, most, Device(device))
     if kind == "image":
         if focuser or grid or window or focuser_options:
             raise SarflowError("focuser, grid and window apply to echoes, but this Dataset is an image already.")
+        job.device.require()
         source = prepare_image(data, "autofocus").drop_vars(_RESULTS, errors="ignore")
         source = source.drop_dims(["doppler", "iteration"], errors="ignore")
         results = [job.on_image(channel) for channel in channels(source)]
     else:
         source = prepare(data, "autofocus")
-        plan = Plan.make(source, focuser, grid, window, focuser_options or {})
+        plan = Plan.make(source, focuser, grid, window, focuser_options or {}, device)
         results = [job.on_echoes(channel, plan) for channel in channels(source)]
         source = stamp(source, kind, plan.step())
     limits = {dim: [float(axis.min()), float(axis.max())] for dim, axis in _selected(results[0], roi).items()}
-    step = entry.step("autofocus", job.options, roi=limits if roi else None, max_pixels=most)
+    step = entry.step("autofocus", job.options, roi=limits if roi else None, max_pixels=most, device=device)
     return stamp(join_channels(results, source), "image", step, source)
 
 
@@ -100,6 +104,7 @@ class Job:
     options: Options
     roi: Any
     most: int | None
+    device: Device
 
     def on_echoes(self, channel: xr.Dataset, plan: Plan) -> xr.Dataset:
         operator, signal = plan.operator(channel), vetted_signal(channel)
@@ -135,14 +140,14 @@ class Job:
             look = doppler.Look.of(image)
             baseband = doppler.to_baseband(pixels, look)
             patch, shape = patches.of_image(pixels, region, most)
-            aperture = dask.delayed(_wedge_aperture, pure=True)(patches.take(baseband, patch), patch, look)
+            aperture = dask.delayed(_wedge_aperture, pure=True)(patches.take(baseband, patch), patch, look, self.device)
             axis = look.doppler(shape)
             phase, history = self._results(aperture, len(axis))
             corrected = doppler.correct_wedges(baseband, phase, look, shape)
         else:
             patch = patches.of_range_lines(pixels, region, most)
             lines = patches.take(pixels, (np.arange(len(pixels)), patch[1]))
-            aperture = dask.delayed(azimuth_aperture, pure=True)(lines, patch, coords)
+            aperture = dask.delayed(azimuth_aperture, pure=True)(lines, patch, coords, self.device)
             axis = doppler.doppler_axis(len(pixels))
             phase, history = self._results(aperture, len(axis))
             corrected = doppler.correct_azimuth(pixels, phase)
@@ -150,7 +155,8 @@ class Job:
         return image.assign_coords(doppler=("doppler", axis, {"units": "cycles a pixel"}))
 
     def _results(self, aperture: Any, count: int) -> tuple[da.Array, dict[str, Any]]:
-        phase, cost, iterations = dask.delayed(_solve, pure=True, nout=3)(self.plugin, self.options, aperture)
+        task = dask.delayed(self.device.task(_solve), pure=True, nout=3)
+        phase, cost, iterations = task(self.plugin, self.options, aperture)
         history = {
             "cost": ("iteration", da.from_delayed(cost, (self.plugin.iterations(self.options) + 1,), float)),
             "iterations": ((), da.from_delayed(iterations, (), int)),
@@ -176,15 +182,15 @@ def pulse_aperture(
     return Aperture(parts, _pixel_coords(coords, chosen), azimuth, np.concatenate(lines), carrier)
 
 
-def azimuth_aperture(lines: Complex, patch: Patch, coords: Mapping[str, Real]) -> Aperture:
+def azimuth_aperture(lines: Complex, patch: Patch, coords: Mapping[str, Real], device: Device = CPU) -> Aperture:
     """The Doppler bins of whole range `lines`, the columns of `patch`, judged on the rows of `patch`."""
-    return pulse_aperture(doppler.AzimuthBins(lines, patch[0]), [patch], coords, None)
+    return pulse_aperture(doppler.AzimuthBins(lines, patch[0], device), [patch], coords, None)
 
 
-def _wedge_aperture(pixels: Complex, patch: Patch, look: doppler.Look) -> Aperture:
+def _wedge_aperture(pixels: Complex, patch: Patch, look: doppler.Look, device: Device) -> Aperture:
     lines = look.lines(*patch)
     coords = _pixel_coords(look.grid.coords, [patch])
-    return Aperture(doppler.Wedges(pixels, look), coords, look.azimuth, lines - lines.min())
+    return Aperture(doppler.Wedges(pixels, look, device), coords, look.azimuth, lines - lines.min())
 
 
 def _pixel_coords(coords: Mapping[str, Real], chosen: Sequence[Patch]) -> dict[str, Real]:

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import fft
 
 from sarflow._core.beam import Beam
+from sarflow._core.devices import CPU
 from sarflow._core.errors import SarflowError
 from sarflow._core.grid import Grid
 from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
@@ -102,7 +103,9 @@ class Survey:
 
     def view(self, spot: Spot, reference: Real) -> View:
         """`reference` is as in `View`, but on x and y in cycles a metre."""
-        return View(spot.in_pixels, reference @ spot.steps[:, :2].T, **pair_geometry(self.track, spot.point))
+        return View(
+            spot.in_pixels, reference @ spot.steps[:, :2].T, device=CPU, **pair_geometry(self.track, spot.point)
+        )
 
     def carrier(self, spot: Spot, rows: slice, columns: slice) -> Complex:
         """The carrier over a patch: that of the exact path from the aperture's middle, if all pixels share one."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
+from sarflow._core.devices import Device
 from sarflow._core.kinds import Regularizer
 from sarflow._core.model import Complex, Real
 from sarflow._core.options import Options
@@ -33,9 +34,12 @@ class Tiling:
     options: Options
     pitch: tuple[float, float]
     margin: tuple[int, int]
+    device: Device
 
     @classmethod
-    def of(cls, survey: Survey, spot: Spot, axes: Real, plugin: Regularizer[Any], options: Options) -> Tiling:
+    def of(
+        cls, survey: Survey, spot: Spot, axes: Real, plugin: Regularizer[Any], options: Options, device: Device
+    ) -> Tiling:
         view = survey.view(spot, axes)
         widths = REFERENCE_WIDTH * np.linalg.norm(np.linalg.inv(view.reference), axis=1)
         distance = min(
@@ -48,7 +52,7 @@ class Tiling:
         shape = np.array(survey.grid.shape)
         rows, columns = shape / np.ceil(shape / pitch)
         above, beside = np.ceil(_MARGIN * widths).astype(int).tolist()
-        return cls(survey, axes, plugin, options, (rows, columns), (above, beside))
+        return cls(survey, axes, plugin, options, (rows, columns), (above, beside), device)
 
     def apply(self, pixels: da.Array) -> da.Array:
         # A chunk needs every tile that touches it, whole.
@@ -65,7 +69,8 @@ class Tiling:
         wanted = [slice(start, min(start + _CHUNK, size)) for start, size in zip(corner, pixels.shape, strict=True)]
         held = [slice(max(part.start - reach, 0), part.stop + reach) for part, reach in zip(wanted, depth, strict=True)]
         chunks = tuple((part.stop - part.start,) for part in wanted)
-        return pixels[tuple(held)].rechunk(-1).map_blocks(self._compute, held, wanted, chunks=chunks, meta=pixels._meta)
+        compute = self.device.task(self._compute)
+        return pixels[tuple(held)].rechunk(-1).map_blocks(compute, held, wanted, chunks=chunks, meta=pixels._meta)
 
     def _compute(self, block: Complex, held: list[slice], wanted: list[slice]) -> Complex:
         result = np.zeros(block.shape, np.complex64)
@@ -84,7 +89,8 @@ class Tiling:
                 ]
                 padding = [(after // 2, after - after // 2) for _, after in padding]
                 patch = self.survey.flattened(spot, np.pad(baseband, padding))
-                patch = self.plugin.regularize(patch, self.survey.view(spot, self.axes), self.options)
+                view = replace(self.survey.view(spot, self.axes), device=self.device)
+                patch = self.plugin.regularize(patch, view, self.options)
                 tile = (
                     patch[
                         tuple(

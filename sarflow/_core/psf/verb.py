@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from sarflow._core.devices import Device
 from sarflow._core.echoes import channels
 from sarflow._core.errors import SarflowError, warn
 from sarflow._core.images import has_geometry, prepare_image
@@ -23,7 +24,9 @@ from sarflow._core.registry import registry
 _SINC_WIDTH = 0.8859
 
 
-def regularize(image: xr.Dataset, method: str = "spectral", *, reference: Any = None, **options: Any) -> xr.Dataset:
+def regularize(
+    image: xr.Dataset, method: str = "spectral", *, reference: Any = None, device: str = "cpu", **options: Any
+) -> xr.Dataset:
     """The lazy image with one point spread function in every channel and at every place.
 
     The result also holds `resolution`, the new half-power width in metres, and each channel's `resolution_loss`, that
@@ -36,11 +39,16 @@ def regularize(image: xr.Dataset, method: str = "spectral", *, reference: Any = 
             with both resolutions set to the coarser, a half-power width in metres, a mapping such as
             `{"width": (2.0, 1.5), "orientation_deg": 30}`, or an image of a point, whose widths and orientation
             are taken. By default "round" if the monostatic resolutions are within a factor of 2, else "monostatic".
+        device: as in `focus`, for a regularizer that can use it.
         **options: the regularizer's own; `sarflow plugins NAME` lists them.
     """
     image = prepare_image(image, "regularize")
     entry = registry().find(Regularizer, method)
-    parsed = entry.plugin.parse(options)
+    parsed, place = entry.plugin.parse(options), Device(device)
+    if place.kind not in entry.plugin.devices:
+        able = " or ".join(map(repr, entry.plugin.devices))
+        raise SarflowError(f"{method} cannot run on the device {device!r}. Use {able}, or another regularizer.")
+    place.require()
     if not has_geometry(image):
         raise SarflowError(
             "regularize needs the collection's geometry, which this image lacks: a grid on (y, x) or (bearing, range), "
@@ -62,7 +70,8 @@ def regularize(image: xr.Dataset, method: str = "spectral", *, reference: Any = 
         warn(f"The pixels are {span:.2g} times too coarse for the image's spectrum, which aliases. Use a finer grid.")
 
     tilings = [
-        Tiling.of(survey, some[0], axes, entry.plugin, parsed) for survey, some in zip(surveys, spots, strict=True)
+        Tiling.of(survey, some[0], axes, entry.plugin, parsed, place)
+        for survey, some in zip(surveys, spots, strict=True)
     ]
     pixels = da.stack(
         [tiling.apply(channel["image"].data) for tiling, channel in zip(tilings, channels(image), strict=True)]
@@ -75,7 +84,7 @@ def regularize(image: xr.Dataset, method: str = "spectral", *, reference: Any = 
         resolution=width,
         resolution_loss=("channel", loss) if has_channels else loss[0],
     )
-    return stamp(result, "image", entry.step("regularize", parsed, reference=describe(axes)))
+    return stamp(result, "image", entry.step("regularize", parsed, reference=describe(axes), device=device))
 
 
 def _samples(survey: Survey) -> list[Spot]:

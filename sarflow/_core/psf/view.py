@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from sarflow._core.devices import CPU, Device
 from sarflow._core.model import Real
 
 REFERENCE_WIDTH = 1.2697
@@ -25,6 +26,8 @@ class View:
     """In metres."""
     bistatic_angle_deg: float
     squint_deg: float
+    device: Device = CPU
+    """Where to work on the patch: one of the regularizer's `devices`."""
 
     @property
     def fit(self) -> float:

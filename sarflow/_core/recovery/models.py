@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping
 import dask
 import dask.array as da
 import numpy as np
-from scipy import fft
 
 from sarflow._core.autofocus import patches
 from sarflow._core.autofocus.aperture import Aperture
@@ -19,7 +18,6 @@ from sarflow._core.model import Complex, Real
 from sarflow._core.operators import Operator
 from sarflow._core.parts import Indices
 from sarflow._core.recovery.sampling import Sampling
-from sarflow._core.threads import thread_count
 
 _MOMENTUM = 0.8
 _HELD_OUT = 16
@@ -151,7 +149,7 @@ class DopplerModel(Model):
 
     def residual(self, image: Complex) -> Complex:
         error = self.error() if self.gain == 1 else self.error() * self.gain
-        blurred = _transform(fft.fft, image)
+        blurred = self.operator.device.fft(image)
         blurred *= error
         spectrum = self.operator.forward_doppler(self._unexplained(self.operator.adjoint_doppler(blurred)))
         if self.is_refining:
@@ -162,7 +160,7 @@ class DopplerModel(Model):
                 energies.append(np.vecdot(part, blurred[:, columns]).real)
             self.phase = self.phase + self._step(self.gain**2 * np.stack(slopes, 1), np.stack(energies, 1))
         spectrum *= error.conj()
-        return fft.ifft(spectrum, axis=0, overwrite_x=True, workers=thread_count())
+        return self.operator.device.fft(spectrum, inverse=True, overwrite=True)
 
     def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
         completed: Complex = image + self.residual(image)
@@ -171,7 +169,7 @@ class DopplerModel(Model):
             completed, np.concatenate(self.blocks), self.phase[:, len(self.blocks) // 2], estimate
         )[:, None]
         if len(self.blocks) > 1:
-            completed = _turn(completed, _rotation(-increment))
+            completed = self._turn(completed, _rotation(-increment))
             increment = increment + np.stack(
                 [
                     self._estimate(completed, *pair, estimate)
@@ -180,17 +178,21 @@ class DopplerModel(Model):
                 axis=1,
             )
         self.phase = self.phase + increment
-        return lambda part: _turn(part, self._spread(-increment))
+        return lambda part: self._turn(part, self._spread(-increment))
 
     def display(self, final: Operator, image: Complex, completed: bool) -> Complex:
-        signal = self.operator.adjoint(_turn(image, self.error())) * self.gain
+        signal = self.operator.adjoint(self._turn(image, self.error())) * self.gain
         blurred = final.forward(signal + self._unexplained(signal, of_all=True) if completed else signal)
-        return _turn(blurred, self.error().conj()) * np.float32(self.scale)
+        return self._turn(blurred, self.error().conj()) * np.float32(self.scale)
 
     def error(self) -> Complex:
         if self._error[0] is not self.phase:
             self._error = self.phase, self._spread(self.phase)
         return self._error[1]
+
+    def _turn(self, image: Complex, rotation: Complex) -> Complex:
+        device = self.operator.device
+        return device.fft(device.fft(image) * rotation, inverse=True, overwrite=True)
 
     def _spread(self, phase: Real) -> Complex:
         if len(self.blocks) == 1:
@@ -204,7 +206,7 @@ class DopplerModel(Model):
             patches.of_range_lines(lazy, (np.arange(len(image)), columns), IMAGE_PIXELS), scheduler="synchronous"
         )
         coords: Mapping[str, Real] = self.operator.coords
-        aperture = azimuth_aperture(image[:, patch[1]], patch, coords)
+        aperture = azimuth_aperture(image[:, patch[1]], patch, coords, self.operator.device)
         assert isinstance(aperture.parts, AzimuthBins)
         bins = aperture.parts.bins
         return _centred(aperture, so_far[bins], estimate(aperture))[np.argsort(bins)]
@@ -226,11 +228,3 @@ def _rotation(phase: Real) -> Complex:
     rotation = np.empty(phase.shape, np.complex64)
     rotation.real, rotation.imag = np.cos(phase), np.sin(phase)
     return rotation
-
-
-def _transform(function: Callable[..., Complex], array: Complex) -> Complex:
-    return function(array, axis=0, workers=thread_count())
-
-
-def _turn(image: Complex, rotation: Complex) -> Complex:
-    return _transform(fft.ifft, _transform(fft.fft, image) * rotation)

@@ -20,7 +20,7 @@ from sarflow._core.errors import SarflowError
 from sarflow._core.focus import Plan
 from sarflow._core.grid import Grid
 from sarflow._core.images import has_geometry
-from sarflow._core.kinds import Imaging, Recoverer
+from sarflow._core.kinds import Recoverer
 from sarflow._core.model import Complex, require_kind, stamp
 from sarflow._core.operators import Operator
 from sarflow._core.recovery.compress import unpack
@@ -40,6 +40,7 @@ def recover(
     window: Any = None,
     focuser_options: Mapping[str, Any] | None = None,
     autofocus_options: Mapping[str, Any] | None = None,
+    device: str = "cpu",
     **options: Any,
 ) -> xr.Dataset:
     """The lazy image of compressed echoes, on the axes and the scale that `focus` gives for all of them.
@@ -56,6 +57,7 @@ def recover(
         window: as in `focus`. It applies to the result, not within the loop.
         focuser_options: the focuser's own options.
         autofocus_options: the autofocuser's own options.
+        device: as in `focus`. The focuser and the FFTs along azimuth run there, and the rest on the CPU.
         **options: the recoverer's own; `sarflow plugins NAME` lists them.
     """
     require_kind(compressed, "recover", "compressed")
@@ -66,24 +68,24 @@ def recover(
     inner_options = inner.plugin.parse(autofocus_options or {}) if inner else None
     loop = Loop(entry.plugin, entry.plugin.parse(options), inner.plugin if inner else None, inner_options)
     echoes, measured, sampling = unpack(compressed, "recover")
-    plan = Plan.make(echoes, focuser, grid, window, focuser_options or {})
+    plan = Plan.make(echoes, focuser, grid, window, focuser_options or {}, device)
     signals = list(measured.data) if "channel" in measured.dims else [measured.data]
     results = [_channel(*pair, sampling, plan, loop) for pair in zip(channels(echoes), signals, strict=True)]
     record = inner.step("autofocus", inner_options) if inner and inner_options is not None else None
-    step = entry.step("recover", loop.options, autofocus=record)
+    step = entry.step("recover", loop.options, autofocus=record, device=device)
     return stamp(join_channels(results, echoes), "image", step, stamp(echoes, "echoes", plan.step()))
 
 
 def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: Plan, loop: Loop) -> xr.Dataset:
     final = plan.operator(echoes)
-    plain = dataclasses.replace(plan, imaging=Imaging(plan.imaging.grid, None)).operator(echoes)
+    plain = dataclasses.replace(plan, imaging=dataclasses.replace(plan.imaging, window=None)).operator(echoes)
     template = plan.dataset(echoes, final, da.empty(final.image_shape, dtype=np.complex64))
     if loop.options.range_block and not final.error_in_doppler:
         raise SarflowError(
             f"range_block needs an error over Doppler bins, but {plan.entry.plugin.name}'s is per pulse."
         )
     look = Look.of(template) if has_geometry(template) else None
-    *images, phase, history, count = dask.delayed(_recover, pure=True, nout=6)(
+    *images, phase, history, count = dask.delayed(final.device.task(_recover), pure=True, nout=6)(
         plain.delayed(), final.delayed(), sampling, measured, look, loop
     )
     dims, shape = template["image"].dims, template["image"].shape

@@ -66,7 +66,7 @@ class Mea2d(Autofocuser[ScanOptions]):
         if grid is None or "bearing" not in grid.coords:
             raise SarflowError("mea-2d estimates a phase for each bearing, so it needs a grid from sf.Grid.polar.")
         inputs = history["signal"].data, operator.delayed(), Sweeps.of(history), grid, options
-        results = dask.delayed(solver.refocus, pure=True, nout=5)(*inputs)
+        results = dask.delayed(operator.device.task(solver.refocus), pure=True, nout=5)(*inputs)
         pulses = history.sizes["pulse"]
         layout = {
             "image": (("bearing", "range"), grid.shape, np.complex64),

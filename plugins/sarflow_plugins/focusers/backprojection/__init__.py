@@ -18,6 +18,7 @@ class BackprojectionFocuser(Focuser[Tiling]):
     summary = "The matched filter in the time domain, to better than -60 dB"
     accepts = "any echoes: any track, monostatic or bistatic, over a plane or a DEM"
     options = Tiling
+    devices = "cpu", "cuda", "torch-cpu"
 
     def cost(self, echoes: xr.Dataset, imaging: Imaging) -> float:
         assert imaging.grid is not None
@@ -27,4 +28,6 @@ class BackprojectionFocuser(Focuser[Tiling]):
     def operator(self, echoes: xr.Dataset, imaging: Imaging, options: Tiling) -> Operator:
         from sarflow_plugins.focusers.backprojection.operator import Backprojection
 
+        if imaging.device.kind == "cuda":
+            imaging.device.require("triton")
         return Backprojection(echoes, imaging, options.tile, options.pulse_block)

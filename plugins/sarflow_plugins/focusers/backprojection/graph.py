@@ -135,7 +135,8 @@ class Forward(_Tasks):
 
     def backproject(self, i: int, j: int, b: int) -> Any:
         earlier = self.ref("backproject", i, j, b - 1) if b % self.chain else None
-        return self.operator.engine.add_block, earlier, self.ref("cut", i, j, b), self.ref("tile", i, j)
+        add = self.operator.device.task(self.operator.engine.add_block)
+        return add, earlier, self.ref("cut", i, j, b), self.ref("tile", i, j)
 
     def image(self, i: int, j: int) -> Any:
         blocks = len(self.operator.blocks)
@@ -161,7 +162,7 @@ class Adjoint(_Tasks):
     def project(self, b: int, t: int) -> Any:
         at, earlier = divmod(t, self.tiles[1]), self.ref("project", b, t - 1) if t else None
         inputs = TaskRef((self.source, *at)), self.ref("pulses", b), self.ref("tile", *at)
-        return self.operator.engine.add_tile, earlier, *inputs
+        return self.operator.device.task(self.operator.engine.add_tile), earlier, *inputs
 
     def signal(self, b: int, _: int) -> Any:
         weights = self.operator.pulse_weights[self.operator.blocks[b]], self.ref("weights", 0)

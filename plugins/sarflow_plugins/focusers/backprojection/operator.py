@@ -16,6 +16,7 @@ from sarflow_plugins.focusers.backprojection.engine import Engine
 from sarflow_plugins.focusers.backprojection.graph import Adjoint, Forward, sizes
 from sarflow_plugins.focusers.backprojection.parts import ProfileParts, patch_points, share, sum_in_threads
 from sarflow_plugins.focusers.backprojection.pulses import Pulses, compress, compress_adjoint
+from sarflow_plugins.focusers.backprojection.torch_engine import TorchEngine
 
 
 class Backprojection(Operator):
@@ -30,7 +31,8 @@ class Backprojection(Operator):
         super().__init__((pulses, samples), imaging.grid.coords)
         self.grid, self.pulses = imaging.grid, Pulses.of(history)
         self.pulse_weights, self.sample_weights = _weights(history, imaging)
-        self.engine, budget = Engine(), chunk_bytes()
+        self.device, budget = imaging.device, chunk_bytes()
+        self.engine = TorchEngine(self.device, self.device.kind == "cuda") if self.device.uses_torch else Engine()
         # Small tiles spread a small image over the threads, and large ones keep a large image's graph short.
         natural = 2 ** np.ceil(np.log2(np.sqrt(np.prod(self.grid.shape, dtype=float)) / 8))
         tile = tile or int(min(max(natural, 512), 2 ** np.floor(np.log2(budget / 8) / 2)))
@@ -39,7 +41,7 @@ class Backprojection(Operator):
         self.blocks = _even_slices(pulses, most)
         grid = self.grid.coords, self.grid.height, self.grid.origin
         geometry = self.pulses.records.tobytes(), self.pulses.period, self.pulses.beam_null
-        self.token = tokenize(grid, geometry, self.pulse_weights, self.sample_weights, tile, most)
+        self.token = tokenize(grid, geometry, self.pulse_weights, self.sample_weights, tile, most, self.device)
 
     def __dask_tokenize__(self) -> str:
         return self.token
@@ -51,7 +53,7 @@ class Backprojection(Operator):
             weights = self.pulse_weights[block], self.sample_weights
             profiles = dask.delayed(compress, pure=True)(samples, *weights, self.pulses.period)
             shares.append(dask.delayed(share, pure=True)(profiles, self.pulses[block], points))
-        return dask.delayed(ProfileParts, pure=True)(points, shares)
+        return dask.delayed(ProfileParts, pure=True)(points, shares, self.engine)
 
     def _forward(self, signal: Complex) -> Complex:
         def of_block(block: slice) -> Complex:

@@ -10,6 +10,7 @@ import numpy as np
 from sarflow import Grid
 from sarflow.plugin import Complex, Indices, Parts, Patch, Real, in_threads, thread_count
 from sarflow_plugins.focusers.backprojection import kernel
+from sarflow_plugins.focusers.backprojection.engine import Engine
 from sarflow_plugins.focusers.backprojection.pulses import Pulses, cut
 
 Share = Sequence[tuple[Complex, Pulses]]
@@ -34,8 +35,8 @@ def sum_in_threads(image_of: Callable[[Any], Complex], blocks: Sequence[Any]) ->
 class ProfileParts(Parts):
     """Keeps only the range bins that the patches reach, so memory goes as pulses × their width."""
 
-    def __init__(self, points: Sequence[Real], shares: Sequence[Share]) -> None:
-        self.points, self.shares = points, shares
+    def __init__(self, points: Sequence[Real], shares: Sequence[Share], engine: Engine) -> None:
+        self.points, self.shares, self.engine = points, shares, engine
         self.tops = np.cumsum([0, *(len(patch) for patch in points)])
         self.starts = np.cumsum([0, *(len(block[0][1]) for block in shares)])
         self.count, self.shape = int(self.starts[-1]), (int(self.tops[-1]), points[0].shape[1])
@@ -50,7 +51,7 @@ class ProfileParts(Parts):
             for (profiles, pulses), points, pixels in zip(
                 self.shares[block], self.points, self._split(image), strict=True
             ):
-                kernel.backproject(profiles[used] * scale[used, None], pulses[used], points, pixels)
+                self.engine.backproject(profiles[used] * scale[used, None], pulses[used], points, pixels)
             return image
 
         return sum_in_threads(of_block, range(len(self.shares)))
@@ -58,11 +59,12 @@ class ProfileParts(Parts):
     def correlate(self, image: Complex) -> Complex:
         def of_block(block: Share) -> Complex:
             patches = zip(block, self.points, self._split(image), strict=True)
-            return np.sum([kernel.correlate(*held, points, pixels) for held, points, pixels in patches], axis=0)
+            return np.sum([self.engine.correlate(*held, points, pixels) for held, points, pixels in patches], axis=0)
 
         return np.concatenate(in_threads(of_block, self.shares))
 
     def sample(self, rows: Indices, columns: Indices) -> Complex:
+        # Single pixels are too little work for a GPU, so they stay with the CPU's kernel.
         values, one = np.empty((len(rows), self.count), np.complex64), np.ones((1, 1), np.complex64)
         for line, row, column in zip(values, rows, columns, strict=True):
             patch = int(np.searchsorted(self.tops, row, "right")) - 1

@@ -15,6 +15,7 @@ from sarflow.plugin import SPEED_OF_LIGHT, Band, Beam, Complex, Real
 OVERSAMPLING = 2
 MARGIN = 24
 """Bins that the kernel may touch on either side of a pixel's own: the taps, a register and rounding."""
+_UNBOUNDED = 2**60
 
 RECORD = np.dtype(
     [
@@ -65,7 +66,7 @@ class Pulses:
         records["bins_per_metre"] = 2 * band.step * period / SPEED_OF_LIGHT
         records["turns_per_metre"] = 2 * carrier / SPEED_OF_LIGHT
         if band.periodic:
-            records["lowest_bin"], records["highest_bin"] = -(2**60), 2**60
+            records["lowest_bin"], records["highest_bin"] = -_UNBOUNDED, _UNBOUNDED
         else:
             limits = (np.stack([band.near, band.far]) - band.reference_range) * records["bins_per_metre"]
             records["lowest_bin"], records["highest_bin"] = np.sort(limits.round(), axis=0)
@@ -76,6 +77,10 @@ class Pulses:
 
     def __getitem__(self, which: Any) -> Pulses:
         return dataclasses.replace(self, records=self.records[which])
+
+    @property
+    def is_periodic(self) -> bool:
+        return bool(self.records["lowest_bin"][0] == -_UNBOUNDED)
 
     def reach(self, radius: float) -> int:
         """The most bins by which a point within `radius` metres of another can differ from it, with the margin."""

@@ -23,6 +23,7 @@ class RangeDopplerFocuser(Focuser[DopplerOptions]):
     accepts = "raw pulsed echoes from one antenna on a straight track, with a fixed beam"
     options = DopplerOptions
     uses_grid = False
+    devices = "cpu", "cuda", "torch-cpu"
 
     def refusal(self, echoes: xr.Dataset) -> str | None:
         return refusal(echoes)

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from sarflow.plugin import Complex, Operator, Window, chunk_bytes, thread_count, warn
+from sarflow.plugin import Complex, Device, Operator, Window, chunk_bytes, thread_count, warn
 from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
 from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
@@ -49,9 +49,13 @@ class RangeDoppler(Operator):
         return Filters(self.design, _squint(self.design, self.parameters["doppler_centroid"]))
 
     def _forward(self, signal: Complex) -> Complex:
+        if self.device.uses_torch:
+            return _in_torch(self._filters, signal, False, self.device, from_time=True, to_time=True)
         return fft.ifft(self.forward_doppler(signal), axis=0, overwrite_x=True, workers=thread_count())
 
     def _adjoint(self, image: Complex) -> Complex:
+        if self.device.uses_torch:
+            return _in_torch(self._filters, image, True, self.device, from_time=True, to_time=True)
         return self.adjoint_doppler(fft.fft(image, axis=0, workers=thread_count()))
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
@@ -61,22 +65,27 @@ class RangeDoppler(Operator):
         return self._graph(image, adjoint=True)
 
     def forward_doppler(self, signal: Complex) -> Complex:
+        if self.device.uses_torch:
+            return _in_torch(self._filters, signal, False, self.device, from_time=True)
         spectrum = np.ascontiguousarray(fft.fft(signal, axis=0, workers=thread_count()), np.complex64)
         self._filters.apply(spectrum, False, thread_count())
         return spectrum
 
     def adjoint_doppler(self, spectrum: Complex) -> Complex:
+        if self.device.uses_torch:
+            return _in_torch(self._filters, spectrum, True, self.device, to_time=True)
         filtered = np.array(spectrum, np.complex64, order="C")
         self._filters.apply(filtered, True, thread_count())
         return fft.ifft(filtered, axis=0, overwrite_x=True, workers=thread_count())
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
+        transform, filter_rows = self.device.task(_along_azimuth), self.device.task(_filter_rows)
         (pulses, samples), budget = self.signal_shape, min(_CHUNK_BYTES, chunk_bytes())
         columns, rows = (-1, max(budget // (8 * pulses), 1)), (max(budget // (8 * samples), 1), -1)
-        spectrum = array.rechunk(columns).map_blocks(_along_azimuth, False, meta=_META).rechunk(rows)
+        spectrum = array.rechunk(columns).map_blocks(transform, False, self.device, meta=_META).rechunk(rows)
         centroid = da.asarray(self.parameters["doppler_centroid"])
-        filtered = spectrum.map_blocks(_filter_rows, centroid, self.design, adjoint, meta=_META)
-        return filtered.rechunk(columns).map_blocks(_along_azimuth, True, meta=_META)
+        filtered = spectrum.map_blocks(filter_rows, centroid, self.design, adjoint, self.device, meta=_META)
+        return filtered.rechunk(columns).map_blocks(transform, True, self.device, meta=_META)
 
 
 def _squint(design: Design, centroid: Any) -> float:
@@ -96,11 +105,24 @@ def _vetted(squint: Any, strip: Stripmap) -> Any:
     return squint
 
 
-def _along_azimuth(block: Complex, inverse: bool) -> Complex:
+def _along_azimuth(block: Complex, inverse: bool, device: Device) -> Complex:
+    if device.uses_torch:
+        return device.fft(block, inverse=inverse)
     return (fft.ifft if inverse else fft.fft)(block, axis=0)
 
 
-def _filter_rows(block: Complex, centroid: Any, design: Design, adjoint: bool, block_info: Any = None) -> Complex:
+def _filter_rows(
+    block: Complex, centroid: Any, design: Design, adjoint: bool, device: Device, block_info: Any = None
+) -> Complex:
+    filters = Filters(design, _squint(design, centroid), slice(*block_info[0]["array-location"][0]))
+    if device.uses_torch:
+        return _in_torch(filters, block, adjoint, device)
     result = np.array(block, order="C")
-    Filters(design, _squint(design, centroid), slice(*block_info[0]["array-location"][0])).apply(result, adjoint)
+    filters.apply(result, adjoint)
     return result
+
+
+def _in_torch(filters: Filters, array: Complex, adjoint: bool, device: Device, **ends: bool) -> Complex:
+    from sarflow_plugins.focusers.range_doppler import torch_filters
+
+    return torch_filters.apply(filters, array, adjoint, device, **ends)

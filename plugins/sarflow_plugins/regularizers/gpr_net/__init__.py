@@ -32,6 +32,7 @@ class GprNet(Regularizer[Weights]):
     summary = "A trained network that also fills in the edge of a narrow spectrum; needs the torch extra"
     accepts = "a complex image on a grid, with its antennas' positions"
     options = Weights
+    devices = "cpu", "cuda", "torch-cpu"
 
     def scale(self, fit: float, is_given: bool, options: Weights) -> float:
         least_fit = _model(options).card.recipe.geometries.least_fit
@@ -62,7 +63,7 @@ class GprNet(Regularizer[Weights]):
 
         frame = Frame.of(view)
         canonical = frame.enter(patch, frame.cover(patch.shape))
-        return frame.leave(_model(options).apply(canonical, frame.conditions), patch.shape)
+        return frame.leave(_model(options).on(view.device).apply(canonical, frame.conditions), patch.shape)
 
     def train(self, recipe: Mapping[str, Any], out: Path, resume: bool) -> Path:
         from sarflow_plugins.regularizers.gpr_net.recipe import Recipe

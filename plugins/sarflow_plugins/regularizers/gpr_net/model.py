@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import PositiveFloat
 
 from sarflow import SarflowError
-from sarflow.plugin import Complex, Options, Real
+from sarflow.plugin import Complex, Device, Options, Real
 from sarflow_plugins.regularizers.gpr_net.network import RIM, Network, threads
 from sarflow_plugins.regularizers.gpr_net.recipe import Recipe
 
@@ -72,6 +73,10 @@ class Model:
             raise SarflowError(f"There is no file {path}. Give a weights.safetensors from `sarflow train`.")
         return _load(path.resolve(), path.stat().st_mtime_ns)
 
+    def on(self, device: Device) -> Model:
+        """The model with its network on `device`, where `apply` then works."""
+        return _moved(self, device.name) if device.uses_torch else self
+
     def apply(self, image: Complex, conditions: Real) -> Complex:
         """The result for a canonical image, blended from overlapping crops.
 
@@ -89,16 +94,22 @@ class Model:
         weights = np.outer(ramp * ramp[::-1], ramp * ramp[::-1]).astype(np.float32)
         places = np.argwhere(canvases[..., margin:-margin, margin:-margin].any(axis=(2, 3)))
         geometry, batch = self.card.standardised(conditions[None]), max(_PIXELS_A_BATCH // sizes.canvas**2, 1)
+        device = next(self.network.parameters()).device
         with threads(1), torch.inference_mode():
             for start in range(0, len(places), batch):
                 some = places[start : start + batch]
                 # Double precision keeps the division in range at any level.
-                canvas = torch.from_numpy(canvases[some[:, 0], some[:, 1]].astype(complex))
+                canvas = torch.from_numpy(canvases[some[:, 0], some[:, 1]].astype(complex)).to(device)
                 peak = self.network.peak(canvas)
-                crops = self.network((canvas / peak).to(torch.complex64), geometry) * peak
-                for (row, column), crop in zip(some * hop, crops.numpy(), strict=True):
+                crops = self.network((canvas / peak).to(torch.complex64), geometry.to(device)) * peak
+                for (row, column), crop in zip(some * hop, crops.numpy(force=True), strict=True):
                     result[row : row + kept, column : column + kept] += crop * weights
         return result[_BLEND : _BLEND + image.shape[0], _BLEND : _BLEND + image.shape[1]]
+
+
+@functools.lru_cache(maxsize=4)
+def _moved(model: Model, device: str) -> Model:
+    return Model(copy.deepcopy(model.network).to(Device(device).tensor(0).device), model.card)
 
 
 @functools.lru_cache(maxsize=4)

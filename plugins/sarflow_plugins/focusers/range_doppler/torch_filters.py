@@ -1,0 +1,37 @@
+"""`Filters.apply` and the azimuth transforms around it, in torch."""
+
+import torch
+from torch import Tensor
+
+from sarflow.plugin import Complex, Device, Real
+from sarflow_plugins.focusers.range_doppler.filters import Filters
+
+# Samples in one batch of rows, which bounds the memory of their float64 phases.
+_BATCH = 2**22
+
+
+def apply(
+    filters: Filters, array: Complex, adjoint: bool, device: Device, from_time: bool = False, to_time: bool = False
+) -> Complex:
+    """`array(doppler, sample)` filtered. The input or the result may instead be over slow time."""
+    block = device.tensor(array).to(torch.complex64)
+    block = torch.fft.fft(block, dim=0) if from_time else block
+    first, last, sign = (filters.azimuth, filters.scaling, -1) if adjoint else (filters.scaling, filters.azimuth, 1)
+    across, frequency = device.tensor(filters.from_middle), device.tensor(filters.frequency)
+    range_weights, row_weights = device.tensor(filters.range_weights).float(), device.tensor(filters.row_weights)
+    batch = max(_BATCH // block.shape[1], 1)
+    for start in range(0, len(block), batch):
+        rows = slice(start, start + batch)
+        part = torch.fft.fft(block[rows] * _rotation(sign * first[rows], across, device))
+        part = torch.fft.ifft(part * _rotation(sign * filters.compression[rows], frequency, device) * range_weights)
+        block[rows] = part * _rotation(sign * last[rows], across, device) * row_weights[rows, None]
+    return (torch.fft.ifft(block, dim=0) if to_time else block).contiguous().numpy(force=True)
+
+
+def _rotation(turns: Real, axis: Tensor, device: Device) -> Tensor:
+    """`exp(2jπ Σ_j turns[i, j] · axis[n]^j)`, with the phase in float64."""
+    turn, *others = device.tensor(turns.T[::-1])[..., None]
+    for coefficient in others:
+        turn = torch.addcmul(coefficient, turn, axis)
+    angle = (turn - turn.round()).float() * (2 * torch.pi)
+    return torch.complex(angle.cos(), angle.sin())
