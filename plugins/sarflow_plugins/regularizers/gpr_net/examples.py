@@ -90,7 +90,7 @@ def training_set(recipe: Recipe, store: Path) -> xr.Dataset:
         responses, conditions = [], []
         for start in numbers[::_BLOCK]:
             some = numbers[start : start + _BLOCK]
-            block = dask.delayed(_block, nout=2)(dask.delayed(recipe, traverse=False), some)  # type: ignore[attr-defined]
+            block = dask.delayed(_block, nout=2)(dask.delayed(recipe, traverse=False), some)
             responses.append(da.from_delayed(block[0], (len(some), side, side), np.complex64))
             conditions.append(da.from_delayed(block[1], (len(some), 6), float))
         variables = {

@@ -23,12 +23,12 @@ def _span(least: float, most: float) -> object:
 
 
 class Architecture(Options):
-    width: int = Field(32, ge=4, le=256, multiple_of=4)
+    width: int = Field(default=32, ge=4, le=256, multiple_of=4)
     """Channels at the finest level. They double at each of the others."""
-    levels: int = Field(4, ge=2, le=5)
-    crop: int = Field(192, ge=32, le=512)
+    levels: int = Field(default=4, ge=2, le=5)
+    crop: int = Field(default=192, ge=32, le=512)
     """The side of what the U-Net sees, in pixels of the canonical frame."""
-    kernel: int = Field(41, ge=3, le=129)
+    kernel: int = Field(default=41, ge=3, le=129)
     """The side of the predicted kernel; odd."""
     sees_support: bool = False
     """Whether the three numbers of the support join the baseline, bistatic angle and squint."""
@@ -46,24 +46,24 @@ class Architecture(Options):
 
 
 class Geometries(Options):
-    train: int = Field(8000, ge=2)
+    train: int = Field(default=8000, ge=2)
     validation: PositiveInt = 1000
     baseline: Annotated[tuple[float, float], _span(10, 1e4)] = (50, 300)
     """In metres."""
     bistatic_angle_deg: Annotated[tuple[float, float], _span(1, 60)] = (5, 45)
     squint_deg: Annotated[tuple[float, float], _span(-45, 45)] = (-30, 30)
-    least_fit: float = Field(0.7, ge=0.4, le=1)
+    least_fit: float = Field(default=0.7, ge=0.4, le=1)
     """The narrowest support, as a share of the reference's bandwidth."""
 
 
 class Scenes(Options):
     scatterers: PositiveInt = 1
     """The most in a scene. With 1, it lies in the middle."""
-    spread_db: float = Field(0, ge=0)
+    spread_db: float = Field(default=0, ge=0)
     """From the strongest to the weakest."""
-    cluttered: float = Field(0, ge=0, le=1)
+    cluttered: float = Field(default=0, ge=0, le=1)
     """The share of scenes with clutter and noise beneath their scatterers."""
-    noise_alone: float = Field(0, ge=0, le=1)
+    noise_alone: float = Field(default=0, ge=0, le=1)
     """The share of scenes with nothing else."""
 
 
