@@ -8,6 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 import sarflow as sf
+from loopback import loopback
 from sarflow._core.batch import recipe, runner
 
 RECIPE = """
@@ -199,8 +200,7 @@ def test_the_manuals_recipe_is_valid(run):
 def test_a_cluster_gives_the_same_and_its_work_counts_as_done(batch, echoes):
     Path("in/junk.zarr").write_text("junk")
     # Even without a dashboard, the scheduler would serve HTTP on port 8787 of every interface.
-    loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, **loopback) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=2, **loopback()) as cluster:
         result = batch("in/*.zarr", "--scheduler", cluster.scheduler_address, "--jobs", 3)
         assert cluster.scheduler.n_tasks > 0
     assert (result.status, counts(result)) == (1, (2, 0, 1))

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 from fsspec.implementations.local import LocalFileSystem
 
 import sarflow as sf
+from loopback import loopback
 from resumable import FAULTS, TILES, expected_image, take_count, traced_image
 from sarflow._core.saving import holds
 from stored import image_of, lazy_image, noise
@@ -196,9 +197,7 @@ def test_chunks_already_written_need_no_room(path, trace, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_cluster_survives_a_killed_worker_and_reports_a_full_disk(path, trace, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", TESTS)
-    place = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    # Even without a dashboard, the scheduler serves HTTP, by default on a fixed port.
-    place["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    place = loopback() | {"silence_logs": 50}
     with LocalCluster(n_workers=1, threads_per_worker=1, **place) as cluster, Client(cluster) as client:
         before = client.run(os.getpid)
         (trace / "fault").write_text("kill")

@@ -86,5 +86,6 @@ def entropy(image: Complex) -> float:
 def sharpest(images: Sequence[Complex]) -> int:
     """The index of the image of least entropy, once each is charged for the energy that it has lost."""
     states = [Entropies(image) for image in images]
-    toll = max(state.toll() for state in states)
+    # At the plain toll, erasing a weak scatterer about breaks even, and no descent would bring it back.
+    toll = 3 * max(state.toll() for state in states)
     return int(np.argmin([state.cost(np.ones(1), toll) for state in states]))

@@ -17,8 +17,8 @@ from sarflow_plugins.autofocusers.entropy import Blocks, sharpest
 from sarflow_plugins.autofocusers.fpa import Thresholds, preserve_features
 from sarflow_plugins.autofocusers.wls import Halvings, Mwls
 
-# Only a start: the descent does the fine work.
-_COARSE = Thresholds(iterations=15, forgetting=0.8)
+# Only a start, but one whose threshold comes down to the weak scatterers: a descent cannot find them from a null.
+_COARSE = Thresholds(iterations=24, tolerance=0.02)
 Count = Annotated[int, Field(ge=1, le=256)]
 Region = dict[str, tuple[float, float]]
 
@@ -31,7 +31,7 @@ class Descent(Options):
     learning_rate: PositiveFloat | None = None
     """The factor on the gradient, if `published`. By default it follows the number of pulses."""
     start: Literal["coarse", "zero"] = "coarse"
-    """From the sharper of a brief `fpa` and `mwls`, or from zero, which can stall on errors of many radians."""
+    """From the sharper of `fpa` and `mwls`, or from zero, which can stall on errors of many radians."""
     tolerance: float = Field(default=5e-5, ge=0)
     """Unless `published`, stop when two steps in a row lower the cost by less than this."""
 

@@ -44,10 +44,11 @@ def test_two_dimensions_beat_one():
     assert levels_db(two, reference, scene).min() > levels_db(one, reference, scene).min() + 3
 
 
-def test_one_dimension_is_enough_for_one_target_a_beam():
+@pytest.mark.parametrize("seed", [0, 2])
+def test_one_dimension_is_enough_for_one_target_a_beam(seed):
     scene = [(90.0, -5.0, 1.0), (100.0, 0.0, 0.5), (110.0, 5.0, 0.25)]
-    reference = sf.focus(scan(scene, 0), grid=GRID).compute()
-    assert abs(levels_db(sf.autofocus(scan(scene, 0.0005), grid=GRID).compute(), reference, scene)).max() < 1
+    reference = sf.focus(scan(scene, 0, seed), grid=GRID).compute()
+    assert abs(levels_db(sf.autofocus(scan(scene, 0.0005, seed), grid=GRID).compute(), reference, scene)).max() < 1
 
 
 def test_the_table_is_what_corrects_the_image():

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sarflow as sf
+from loopback import loopback
 from physics import C, band, brightest, dot_test, error_db, half_path, line, matched_sum, noise, point_history
 from sarflow.plugin import Beam
 
@@ -175,7 +176,7 @@ def test_schedulers_agree_exactly():
     serial = image.compute(scheduler="synchronous")
     np.testing.assert_array_equal(image.compute(scheduler="threads"), serial)
     with (
-        LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **loopback()) as cluster,
         Client(cluster),
     ):
         np.testing.assert_array_equal(image.compute(), serial)
