@@ -9,6 +9,7 @@ from sarflow_plugins.autofocusers.mea import Descent, Mea
 # A smaller fall in entropy is not worth a change to the data.
 _LEAST_GAIN = 1e-3
 _CLEAR_GAIN = 0.02
+_CLEAR_RISE = 1.4
 
 
 class Auto(Autofocuser[Options]):
@@ -23,7 +24,9 @@ class Auto(Autofocuser[Options]):
         found = Mea().estimate(aperture, Descent())
         image = aperture.image(found.phase)
         before, after = found.cost[0], entropy(image)
-        if after > before - _LEAST_GAIN or sharpest([aperture.initial, image]) == 0:
+        # Where pulses oversample the scene, as under a scanning beam, an error dims it rather than smears it.
+        is_brighter = np.abs(image).max() > _CLEAR_RISE * np.abs(aperture.initial).max()
+        if not (after < before - _LEAST_GAIN or is_brighter) or sharpest([aperture.initial, image]) == 0:
             return Estimate(np.zeros(aperture.count), [*found.cost, before])
         phase, after = _between_pixels(aperture, found.phase, after)
         return Estimate(phase, [*found.cost, after])
