@@ -19,7 +19,7 @@ from sarflow._core.kinds import Focuser, Imaging
 from sarflow._core.model import stamp
 from sarflow._core.operators import Operator
 from sarflow._core.options import Options
-from sarflow._core.phase_history import Band, Converted
+from sarflow._core.phase_history import Band, Converted, path_range
 from sarflow._core.psf.pairs import pair_geometry
 from sarflow._core.recovery.compress import as_echoes
 from sarflow._core.registry import Entry, registry
@@ -131,6 +131,7 @@ class Plan:
             if isinstance(grid.height, np.ndarray):
                 image.coords["height"] = dims, grid.height
             image.attrs["origin"] = [*grid.origin, float(np.mean(grid.height))]
+            image.attrs["center_frequency"] = band.center_at(float(path_range(channel, grid.centre()[None]).mean()))
             image = image.assign(pair_geometry(channel, grid.centre()))
         return image.isel(dict(zip(dims, mapping.kept, strict=True)))
 

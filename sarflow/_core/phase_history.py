@@ -36,6 +36,8 @@ class Band:
     """Hertz a second, if the frequencies were sent one after another while the antennas moved on."""
     position_frequency: float = 0.0
     """The frequency being sent when the antennas were at their stated positions, given a `chirp_rate`."""
+    lead: int = 0
+    """Samples added before a sweep. An echo of delay τ begins `chirp_rate·τ` lower in frequency, and so among them."""
 
     @classmethod
     def of(cls, history: xr.Dataset) -> Band:
@@ -66,7 +68,11 @@ class Band:
             span = SPEED_OF_LIGHT / (2 * np.abs(step))
             near = _assumed_near_range(history, reference, span)
             far = near + span
-        sweep = recording.get("chirp_rate"), recording.get("position_frequency", 0.0)
+        sweep = (
+            recording.get("chirp_rate"),
+            recording.get("position_frequency", 0.0),
+            min(recording.get("lead", 0), count // 2),
+        )
         return cls(start, step, count, reference, near, far, recording.get("periodic", True), *sweep)
 
     @property
@@ -75,7 +81,17 @@ class Band:
 
     @property
     def bandwidth(self) -> float:
-        return float(np.mean(np.abs(self.step)) * self.count)
+        """That of one echo, in hertz."""
+        return float(np.mean(np.abs(self.step)) * (self.count - self.lead))
+
+    def center_at(self, distance: float) -> float:
+        """The middle of the band of an echo from `distance` metres, in hertz."""
+        if not (self.lead and self.chirp_rate):
+            return self.center_frequency
+        step, delay = float(np.mean(self.step)), 2 * (distance - np.mean(self.reference_range)) / SPEED_OF_LIGHT
+        return float(
+            self.center_frequency + step * (self.lead / 2 - np.clip(self.chirp_rate * delay / step, 0, self.lead))
+        )
 
 
 def _assumed_near_range(history: xr.Dataset, reference: Real, span: Real) -> Real:
@@ -106,6 +122,7 @@ class Conversion(ABC):
     periodic: bool = True
     chirp_rate: float | None = None
     position_frequency: float = 0.0
+    lead: int = 0
 
     @abstractmethod
     def forward(self, raw: Complex) -> Complex:
@@ -130,6 +147,7 @@ def convert(echoes: xr.Dataset, conversion: Conversion) -> xr.Dataset:
     recording = {
         "range_window": [float(limit) for limit in conversion.range_window],
         "periodic": conversion.periodic,
+        "lead": conversion.lead,
         "chirp_rate": conversion.chirp_rate,
         "position_frequency": conversion.position_frequency,
     }

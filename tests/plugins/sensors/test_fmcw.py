@@ -90,3 +90,15 @@ def test_the_operator_reaches_the_raw_samples(dtype):
 def test_an_impossible_sweep_is_named(waveform, cause):
     with pytest.raises(sf.SarflowError, match=cause):
         sf.from_sweeps(np.ones((48, SAMPLES)), TRACK, *waveform)
+
+
+@pytest.mark.parametrize("chirp_rate", [2e11, -2e11], ids=["up", "down"])
+def test_a_long_delay_moves_the_band_and_the_window_with_it(chirp_rate):
+    """The longest delay is a quarter of the sweep."""
+    echoes = sf.from_sweeps(beat((0.0, 3000.0, 0.0), 10e9, chirp_rate), TRACK, 10e9, chirp_rate, RATE)
+    image = sf.focus(echoes, grid=sf.Grid.cartesian((0, 0), (2900, 3100), 0.5), window="hamming").compute()
+    assert image.attrs["bandwidth"] == pytest.approx(20e6)
+    assert image.attrs["center_frequency"] == pytest.approx(10e9 + chirp_rate * (49.9e-6 - 6000 / C), abs=1e4)
+    cut = abs(image["image"].values.ravel())
+    assert cut.max() == pytest.approx(1, abs=0.01)
+    assert cut[:165].max() < 10 ** (-41 / 20)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from sarflow.plugin import Beam, Complex, Imaging, Operator, Real, chunk_bytes, in_threads
+from sarflow.plugin import Band, Beam, Complex, Imaging, Operator, Real, chunk_bytes, in_threads
 from sarflow_plugins.focusers.backprojection.engine import Engine
 from sarflow_plugins.focusers.backprojection.graph import Adjoint, Forward, sizes
 from sarflow_plugins.focusers.backprojection.parts import ProfileParts, patch_points, share, sum_in_threads
@@ -83,11 +83,21 @@ def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:
     window, grid, beam = imaging.window, imaging.grid, Beam.of(history)
     assert grid is not None
     across: Real = np.ones(pulses)
-    along = window.samples(samples) if window else np.ones(samples)
+    along: Real = np.ones(samples)
+    share = 1.0
+    if window:
+        # The window lies over the echo of the grid's centre, which fills only part of a deskewed sweep.
+        band = Band.of(history)
+        share = 1 - band.lead / samples
+        distance = np.mean(
+            [np.linalg.norm(history[name].values - grid.centre(), axis=1) for name in ("tx_position", "rx_position")]
+        )
+        offset = (band.center_at(float(distance)) - band.center_frequency) / band.step.mean()
+        along = window.at((np.arange(samples) - (samples - 1) / 2 - offset) / (share * samples))
     # Where the beam moves over the scene it is each point's taper, and a window would darken the ends.
     if window and (beam is None or beam.gain(grid.centre()[None]).min() > 0.5):
         across = window.samples(pulses)
-    return across, along / (along.sum() * across.sum())
+    return across, along * share / (along.sum() * across.sum())
 
 
 def _even_slices(count: int, most: int) -> list[slice]:
