@@ -2,6 +2,7 @@
 
 from sarflow._core.autofocus.aperture import Aperture, Estimate
 from sarflow._core.beam import Beam
+from sarflow._core.chunking import whole_lines
 from sarflow._core.cluster import chunk_bytes
 from sarflow._core.devices import Device
 from sarflow._core.errors import warn
@@ -69,4 +70,5 @@ __all__ = [
     "report_progress",
     "thread_count",
     "warn",
+    "whole_lines",
 ]

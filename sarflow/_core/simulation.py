@@ -13,6 +13,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
 from sarflow._core import disturbances, scattering
 from sarflow._core.autofocus.doppler import doppler_axis
+from sarflow._core.chunking import whole_lines
 from sarflow._core.coverage import default_grid
 from sarflow._core.echoes import channels
 from sarflow._core.errors import SarflowError
@@ -93,7 +94,7 @@ def simulate(
         if over == "doppler":
             order = np.argsort(_doppler_bins(channels(echoes)[0], radar.fields.prf))
             echoes.coords["doppler"], error = doppler_axis(len(error)), np.fft.fftshift(error[order])
-            signal = signal.rechunk((1, -1, "auto"))
+            signal = whole_lines(signal, -2)
             signal = signal.map_blocks(_rotate_doppler, rotation[order], meta=signal._meta)
         else:
             signal = signal * rotation[:, None]

@@ -16,6 +16,7 @@ import xarray as xr
 from scipy import fft
 
 from sarflow._core.beam import Beam
+from sarflow._core.chunking import whole_lines
 from sarflow._core.devices import CPU, Device
 from sarflow._core.grid import Grid
 from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
@@ -69,7 +70,7 @@ class AzimuthBins(Parts):
 
 def correct_azimuth(image: da.Array, phase: da.Array) -> da.Array:
     """`image(azimuth, range)` without the error `phase` over `doppler_axis`."""
-    columns = image.rechunk((-1, max(2**21 // image.shape[0], 1)))
+    columns = whole_lines(image, 0)
     return da.blockwise(_correct_columns, "ij", columns, "ij", phase, "k", concatenate=True, meta=_META)
 
 
@@ -192,13 +193,12 @@ def _modulate(block: Complex, look: Look, sign: int, block_info: Any = None) -> 
 
 def correct_wedges(baseband: da.Array, phase: da.Array, look: Look, patch_shape: tuple[int, int]) -> da.Array:
     """The image of which `baseband` is the envelope, without the error `phase` over `look.doppler(patch_shape)`."""
-    rows, columns = (max(2**21 // baseband.shape[1], 1), -1), (-1, max(2**21 // baseband.shape[0], 1))
-    half_way = baseband.rechunk(rows).map_blocks(fft.fft, meta=_META).rechunk(columns)
+    half_way = whole_lines(whole_lines(baseband, 1).map_blocks(fft.fft, meta=_META), 0)
     frequency = da.from_array(fft.fftfreq(baseband.shape[1]), half_way.chunks[1:])
     settings = {"look": look, "doppler": look.doppler(patch_shape), "is_whole": patch_shape == baseband.shape}
     arrays = half_way, "ij", frequency, "j", phase, "k"
     corrected = da.blockwise(_correct_wedges, "ij", *arrays, **settings, concatenate=True, meta=_META)
-    return to_baseband(corrected.rechunk(rows).map_blocks(fft.ifft, meta=_META), look, +1)
+    return to_baseband(whole_lines(corrected, 1).map_blocks(fft.ifft, meta=_META), look, +1)
 
 
 def _correct_wedges(block: Complex, frequency: Real, phase: Real, look: Look, doppler: Real, is_whole: bool) -> Complex:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sarflow._core.arrays import checked, lazy_samples, number, sample_array
+from sarflow._core.chunking import whole_lines
 from sarflow._core.echoes import prepare
 from sarflow._core.errors import SarflowError
 from sarflow._core.model import own_step, require_kind, stamp
@@ -83,8 +84,7 @@ def as_echoes(data: xr.Dataset, verb: str) -> xr.Dataset:
 
 
 def _along(signal: da.Array, projection: Projection, adjoint: bool) -> da.Array:
-    lines = max(2**21 // projection.size, 1)
-    signal = signal.rechunk((*(1,) * (signal.ndim - 2), *((-1, lines) if projection.axis == 0 else (lines, -1))))
+    signal = whole_lines(signal, projection.axis - 2)
     chunks = list(signal.chunks)
     chunks[projection.axis - 2] = (projection.size if adjoint else projection.kept,)
     return signal.map_blocks(_project, projection, adjoint, chunks=tuple(chunks), meta=signal._meta)

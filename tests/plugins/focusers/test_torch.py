@@ -57,7 +57,7 @@ def test_range_doppler_equals_numba(window, centroid, monkeypatch):
     expected, original = results("cpu"), signal.copy()
     package = "sarflow_plugins.focusers.range_doppler"
     monkeypatch.setattr(f"{package}.filters.rotate", lambda *_: pytest.fail("numba ran"))
-    monkeypatch.setattr(f"{package}.operator._CHUNK_BYTES", 20_000)
+    monkeypatch.setattr("sarflow._core.chunking.chunk_bytes", lambda: 20_000)
     monkeypatch.setattr(f"{package}.torch_filters._BATCH", 2000)
     for result, truth in zip(results("torch-cpu"), expected, strict=True):
         assert result.dtype == np.complex64

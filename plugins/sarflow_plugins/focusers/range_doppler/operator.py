@@ -7,13 +7,11 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from sarflow.plugin import Complex, Device, Operator, Window, chunk_bytes, thread_count, warn
+from sarflow.plugin import Complex, Device, Operator, Window, thread_count, warn, whole_lines
 from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
 from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
 
-# Larger chunks fall out of the cache between their FFTs.
-_CHUNK_BYTES = 16 * 2**20
 _META = np.empty((0, 0), np.complex64)
 
 
@@ -80,12 +78,10 @@ class RangeDoppler(Operator):
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
         transform, filter_rows = self.device.task(_along_azimuth), self.device.task(_filter_rows)
-        (pulses, samples), budget = self.signal_shape, min(_CHUNK_BYTES, chunk_bytes())
-        columns, rows = (-1, max(budget // (8 * pulses), 1)), (max(budget // (8 * samples), 1), -1)
-        spectrum = array.rechunk(columns).map_blocks(transform, False, self.device, meta=_META).rechunk(rows)
+        spectrum = whole_lines(whole_lines(array, 0).map_blocks(transform, False, self.device, meta=_META), 1)
         centroid = da.asarray(self.parameters["doppler_centroid"])
         filtered = spectrum.map_blocks(filter_rows, centroid, self.design, adjoint, self.device, meta=_META)
-        return filtered.rechunk(columns).map_blocks(transform, True, self.device, meta=_META)
+        return whole_lines(filtered, 0).map_blocks(transform, True, self.device, meta=_META)
 
 
 def _squint(design: Design, centroid: Any) -> float:
