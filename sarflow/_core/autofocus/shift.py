@@ -82,6 +82,6 @@ def _walk(early: Real, late: Real, carrier: Real) -> float:
         # Squaring the power keeps the clutter in the window from pulling the mean to its middle.
         before, after = (np.average(carrier[window], weights=(p[window] / p[window].max()) ** 2) for p in (early, late))
         walks.append(after - before)
-        weights.append(remaining[peak])
+        weights.append(float(remaining[peak]))
         remaining[window] = 0
     return float(np.quantile(walks, 0.5, weights=weights, method="inverted_cdf")) if walks else 0.0

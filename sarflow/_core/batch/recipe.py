@@ -74,7 +74,7 @@ class Recipe:
         listed = fields.get("outputs") or []
         if not listed:
             faults.add("outputs", "Name at least one, as in: outputs: ['{stem}.zarr'].")
-        outputs = []
+        outputs: list[Output] = []
         for number, entry in enumerate(listed if isinstance(listed, list) else [listed], 1):
             with faults.at(f"output {number}"):
                 output = _output(entry, gives)
