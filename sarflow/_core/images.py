@@ -24,6 +24,8 @@ def prepare_image(image: xr.Dataset, verb: str) -> xr.Dataset:
     if pixels.dtype.kind != "c":
         raise SarflowError(f"{verb} needs a complex image: this one is real, so its phase is lost.")
     image["image"] = image["image"].copy(data=checked(lazy_samples(pixels), "image"))
+    # A recovery's two parts add up to its image, which every caller goes on to change.
+    image = image.drop_vars(["background", "scatterers"], errors="ignore")
     return image.assign({name: image[name].compute() for name in VECTORS if name in image})
 
 
