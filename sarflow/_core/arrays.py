@@ -44,6 +44,8 @@ def labelled(value: Any, *dims: str) -> Any:
 
 def sample_array(name: str, value: Any) -> Any:
     """`value` as a numpy or dask array of numbers. Samples that are in memory must be finite."""
+    if isinstance(value, xr.Dataset):
+        raise SarflowError(f"{name} must be an array, not a Dataset. Choose one variable, as in data[{name!r}].")
     if np.ma.is_masked(value):
         raise SarflowError(f"{name} has masked samples. Fill them, with zeros for instance.")
     try:

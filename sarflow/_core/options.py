@@ -30,6 +30,8 @@ Model = TypeVar("Model", bound=Options)
 
 def parse_options(model: type[Model], values: Mapping[str, Any], owner: str) -> Model:
     """Validate `values`, or raise a `SarflowError` that names each fault and its `owner`."""
+    if not isinstance(values, Mapping):
+        raise SarflowError(f"{owner}: options must map names to values, not be {values!r:.60}.")
     try:
         return model.model_validate(dict(values))
     except pydantic.ValidationError as error:

@@ -214,3 +214,8 @@ def test_gotcha_with_an_injected_error(data, method, pulses, kind):
     ).compute()
     assert residual(result["phase_error"].values, error) < 0.25
     assert brightest(result) == pytest.approx({"x": -15.5, "y": 21.5}, abs=0.5)
+
+
+def test_an_array_as_the_window_of_an_image_is_refused():
+    with pytest.raises(sf.SarflowError, match="an image already"):
+        sf.autofocus(sf.from_image(np.ones((8, 8), complex)), window=np.hanning(8))

@@ -92,3 +92,10 @@ def test_non_finite_lazy_samples_are_named_when_computed():
     image = sf.focus(make(signal=da.from_array(spoiled(SIGNAL, (9, 30)), (4, 25))), grid=GRID)
     with pytest.raises(sf.SarflowError, match=r"non-finite.*\[9, 30\]"):
         image.compute()
+
+
+def test_a_dataset_in_place_of_an_array_is_refused():
+    with pytest.raises(sf.SarflowError, match="signal must be an array, not a Dataset"):
+        make(signal=make())
+    with pytest.raises(sf.SarflowError, match="image must be an array, not a Dataset"):
+        sf.from_image(sf.from_image(SIGNAL))

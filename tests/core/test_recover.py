@@ -161,3 +161,17 @@ def test_measured_echoes_with_an_injected_error(data, name):
     joint = nmse(sf.recover(few, iterations=24, **settings), full)
     assert joint < 0.7 * nmse(sf.focus(few, **settings), full)
     assert joint < 0.7 * nmse(sf.recover(few, autofocus=None, iterations=12, **settings), full)
+
+
+@pytest.mark.parametrize("verb", ["autofocus", "regularize"])
+def test_a_later_verb_drops_the_parts_that_no_longer_add_up_to_the_image(verb):
+    few = sf.compress(sf.simulate([(0, 0, 0)], "bistatic-x-fmcw", pulses=32, prf=125))
+    recovered, parts = sf.recover(few, grid=sf.Grid.cartesian((-6, 6), (-6, 6), 0.4)), {"background", "scatterers"}
+    assert not parts & set(getattr(sf, verb)(recovered))
+    assert parts < set(recovered)
+
+
+@pytest.mark.parametrize("name", ["focuser_options", "autofocus_options"])
+def test_options_that_are_no_mapping_are_refused(name):
+    with pytest.raises(sf.SarflowError, match="options must map names to values"):
+        sf.recover(compressed(picture((32, 32))), **{name: "fast"})

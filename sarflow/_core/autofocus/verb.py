@@ -68,7 +68,7 @@ def autofocus(
     most = None if max_pixels is None else max(int(number("max_pixels", max_pixels, positive=True)), 16)
     job = Job(entry.plugin, entry.plugin.parse(options), roi, most, Device(device))
     if kind == "image":
-        if focuser or grid or window or focuser_options:
+        if focuser_options or any(given is not None for given in (focuser, grid, window)):
             raise SarflowError("focuser, grid and window apply to echoes, but this Dataset is an image already.")
         job.device.require()
         source = prepare_image(data, "autofocus").drop_vars(_RESULTS, errors="ignore")
