@@ -163,6 +163,11 @@ def test_what_it_cannot_focus_goes_to_backprojection(geometry, cause):
     assert sf.focus(echoes)["image"].dims == ("y", "x")
 
 
+def test_a_slice_shorter_than_the_pulse_is_refused():
+    with pytest.raises(sf.SarflowError, match="less than one pulse_length"):
+        sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE).isel(sample=slice(100)), "range-doppler")
+
+
 def test_a_grid_is_refused():
     with pytest.raises(sf.SarflowError, match="takes no grid"):
         sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE), "range-doppler", sf.Grid.cartesian((0, 1), (0, 1), 1))

@@ -97,6 +97,9 @@ def refusal(echoes: xr.Dataset) -> str | None:
         return "it needs the raw samples of a pulsed radar"
     if "time" not in echoes.variables or echoes.sizes["pulse"] < 2:
         return "it needs at least two pulses, and their times"
+    waveform, delays = echoes.attrs["waveform"], echoes["fast_time"].values
+    if not waveform.get("periodic") and np.ptp(delays) + 2 * (delays[1] - delays[0]) < waveform["pulse_length"]:
+        return "its samples span less than one pulse_length, so no range cell compresses in full"
     tx, rx = echoes["tx_position"].values, echoes["rx_position"].values
     wavelength = SPEED_OF_LIGHT / echoes.attrs["waveform"]["carrier"]
     if (baseline := np.linalg.norm(tx - rx, axis=1).max()) > wavelength / 8:
