@@ -81,7 +81,7 @@ def _walk(early: Real, late: Real, carrier: Real) -> float:
         window = tuple(slice(max(at - _REACH, 0), at + _REACH + 1) for at in peak)
         # Squaring the power keeps the clutter in the window from pulling the mean to its middle.
         before, after = (np.average(carrier[window], weights=(p[window] / p[window].max()) ** 2) for p in (early, late))
-        walks.append(after - before)
+        walks.append(float(after - before))
         weights.append(float(remaining[peak]))
         remaining[window] = 0
     return float(np.quantile(walks, 0.5, weights=weights, method="inverted_cdf")) if walks else 0.0
