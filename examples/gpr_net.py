@@ -108,12 +108,13 @@ def several_points(figures: Figures, geometry: dict[str, float], rng: np.random.
     noise = image_of([(0, 0, 0, 0)], geometry, noise_power=1.0, seed=int(rng.integers(2**31)))
     for name in ["input", *METHODS]:
         image, speckle = (each if name == "input" else sf.regularize(each, name).compute() for each in (scene, noise))
-        nears = [{"x": x, "y": y} for x, y in places]
-        points = [sf.metrics.point_target(image, near, extent=2) for near in nears]
+        # Each is measured in its own corner: a search near a wide response would find a brighter neighbour.
+        corners = [image.sel(x=slice(x - 7, x + 7), y=slice(y - 7, y + 7)) for x, y in places]
+        points = [sf.metrics.point_target(corner, extent=2) for corner in corners]
         offsets = [np.hypot(p.position["x"] - x, p.position["y"] - y) for p, (x, y) in zip(points, places, strict=True)]
         levels = 20 * np.log10(np.abs([point.peak for point in points] / amplitudes))
         power = abs(speckle["image"].values) ** 2
-        figures[name, "anisotropy"] += [sf.metrics.psf_shape(image, near).anisotropy for near in nears]
+        figures[name, "anisotropy"] += [sf.metrics.psf_shape(corner).anisotropy for corner in corners]
         figures[name, "position error, in its own widths"] += [
             offset / np.sqrt(point.width["x"] * point.width["y"]) for offset, point in zip(offsets, points, strict=True)
         ]
