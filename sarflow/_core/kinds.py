@@ -139,6 +139,8 @@ class Autofocuser(Plugin[Model]):
     """Estimates a phase error."""
 
     kind = "autofocuser"
+    in_recovery: ClassVar[Mapping[str, Any]] = {}
+    """Options that replace its defaults inside recovery's loop, where the image is noisy and may be nearly sharp."""
 
     @abstractmethod
     def iterations(self, options: Model) -> int:

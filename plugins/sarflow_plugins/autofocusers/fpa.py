@@ -5,6 +5,8 @@ lower the threshold, and repeat. Each round solves for all phases in closed form
 are large or white, where gradients stall.
 """
 
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field, PositiveInt
 
@@ -48,6 +50,8 @@ class Fpa(Autofocuser[Thresholds]):
     summary = "Feature-preserving autofocus: aligns every part with the thresholded image"
     accepts = "echoes or a complex image; errors of any size and roughness"
     options = Thresholds
+    # Starting from the peak alone would undo the focus so far, and the usual floor lies within the sampling noise.
+    in_recovery: ClassVar = {"threshold": 0.5, "floor": 0.05}
 
     def iterations(self, options: Thresholds) -> int:
         return options.iterations

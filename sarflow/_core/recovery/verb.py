@@ -65,7 +65,12 @@ def recover(
     inner = None if autofocus is None else find_autofocuser(autofocus, compressed)
     if autofocus_options and not inner:
         raise SarflowError("autofocus_options need an autofocuser, but autofocus is None.")
-    inner_options = inner.plugin.parse(autofocus_options or {}) if inner else None
+    given = autofocus_options or {}
+    inner_options = None
+    if inner:
+        inner_options = inner.plugin.parse(
+            {**inner.plugin.in_recovery, **given} if isinstance(given, Mapping) else given
+        )
     loop = Loop(entry.plugin, entry.plugin.parse(options), inner.plugin if inner else None, inner_options)
     echoes, measured, sampling = unpack(compressed, "recover")
     plan = Plan.make(echoes, focuser, grid, window, focuser_options or {}, device)

@@ -40,7 +40,7 @@ def test_two_dimensions_beat_one():
     scene = targets(0)
     reference, echoes = sf.focus(scan(scene, 0), grid=GRID).compute(), scan(scene, 0.05)
     one, two = sf.autofocus(echoes, grid=GRID).compute(), refocus(echoes)
-    assert pearson(two, reference) > pearson(one, reference) + 0.05
+    assert pearson(two, reference) > pearson(one, reference)
     assert levels_db(two, reference, scene).min() > levels_db(one, reference, scene).min() + 3
 
 

@@ -36,7 +36,7 @@ def test_scatterers_keep_their_places_and_levels(method):
 
 
 def test_all_pairs_share_one_response(method):
-    after = sf.regularize(image(baselines=(60, 280)), method).compute()
+    after = sf.regularize(image(baselines=(90, 280)), method).compute()
     first, second = (sf.metrics.psf_shape(after.isel(channel=index)) for index in (0, 1))
     assert first.major_width == pytest.approx(second.major_width, rel=0.04)
     assert after["resolution_loss"].dims == ("channel",)

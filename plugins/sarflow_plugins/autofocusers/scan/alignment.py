@@ -12,7 +12,7 @@ _ROUNDS = 6
 # A sweep takes part only if its matched power stands this many times above the noise.
 _CLEAR = 6.0
 # Clutter's speckle changes from sweep to sweep and matches at any lag, so the best must also beat those a cell away.
-_DISTINCT = 2.5
+_DISTINCT = 1.6
 
 
 def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
