@@ -7,6 +7,7 @@ from sarflow._core.cluster import chunk_bytes
 from sarflow._core.devices import Device
 from sarflow._core.errors import warn
 from sarflow._core.fingerprints import fingerprint
+from sarflow._core.geodesy import LocalFrame
 from sarflow._core.kinds import (
     Antennas,
     Autofocuser,
@@ -49,6 +50,7 @@ __all__ = [
     "Geometry",
     "Imaging",
     "Indices",
+    "LocalFrame",
     "Operator",
     "Options",
     "Parts",
