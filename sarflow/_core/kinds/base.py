@@ -1,0 +1,25 @@
+"""What every plugin states about itself."""
+
+from __future__ import annotations
+
+from abc import ABC
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic
+
+from sarflow._core.options import Model, Options, parse_options
+
+
+class Plugin(ABC, Generic[Model]):
+    """What every plugin states about itself."""
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    """One line on what it does."""
+    accepts: ClassVar[str]
+    """One line on the data that it works on."""
+    options: ClassVar[type[Options]] = Options
+
+    def parse(self, values: Mapping[str, Any]) -> Model:
+        """The options model for a user's keywords. Unknown or invalid ones raise a `SarflowError`."""
+        return parse_options(self.options, values, f"{self.kind} {self.name!r}")  # type: ignore[return-value]

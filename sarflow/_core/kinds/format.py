@@ -1,0 +1,51 @@
+"""A format reads or writes files."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+from sarflow._core.errors import SarflowError
+from sarflow._core.kinds.base import Plugin
+from sarflow._core.options import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from fsspec import AbstractFileSystem
+
+    from sarflow._core.kinds.source import Source
+
+
+class Format(Plugin[Model]):
+    """Reads or writes files. A reader overrides `detect` and `read`, a writer `suffixes` and `write`."""
+
+    kind = "format"
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """The lower-case file endings that it writes, such as ".png"."""
+    writes_folder: ClassVar[bool] = False
+    """If true, `write` makes a folder in place, and `is_unfinished` must tell a half-written one."""
+    keeps_history: ClassVar[bool] = False
+    """If true, `read` returns what was written, history included, and opening adds no step to it."""
+
+    def detect(self, source: Source) -> bool:
+        """Whether the content is of this format, damaged or not."""
+        return False
+
+    def is_unfinished(self, source: Source) -> bool:
+        """Whether this is the remains of an interrupted `write`."""
+        return False
+
+    def saved_fingerprint(self, source: Source) -> str | None:
+        """The `fingerprint` of the dataset that this folder holds, whole or in part. None if it holds no work to keep.
+
+        A format that gives one can resume: its unfinished folder is kept, and handed to `write` again only with a
+        dataset of that fingerprint. If the format has options, `write` must check that they are the same too.
+        """
+        return None
+
+    def read(self, source: Source, options: Model) -> xr.Dataset:
+        """A lazy dataset: the signal or image is read only when it is computed."""
+        raise SarflowError(f"The {self.name} format cannot be read.")
+
+    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Model) -> None:
+        """Compute `dataset` and write it to `path`."""
+        raise SarflowError(f"The {self.name} format cannot be written.")
