@@ -1,6 +1,5 @@
 """The error and the warning that sarflow raises, and help in wording them."""
 
-import contextlib
 import difflib
 import sys
 import warnings
@@ -17,11 +16,12 @@ class SarflowWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `SarflowWarning` at the user's own line. From a cluster's worker it reaches the client."""
-    if distributed := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):  # Not on a worker.
-            distributed.get_worker()
-            distributed.warn(message, SarflowWarning)
-            return
+    # `import sarflow` loads this module, and must not load dask.
+    from sarflow._core.cluster import on_worker
+
+    if on_worker():
+        sys.modules["distributed"].warn(message, SarflowWarning)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("sarflow", "sarflow_plugins"):
         frame, level = frame.f_back, level + 1
