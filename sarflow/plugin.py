@@ -4,7 +4,9 @@ from sarflow._core.autofocus.aperture import Aperture, Estimate
 from sarflow._core.beam import Beam
 from sarflow._core.chunking import whole_lines
 from sarflow._core.cluster import chunk_bytes
+from sarflow._core.coverage import default_grid
 from sarflow._core.devices import Device
+from sarflow._core.documents import read_text, read_yaml
 from sarflow._core.errors import warn
 from sarflow._core.fingerprints import fingerprint
 from sarflow._core.geodesy import LocalFrame
@@ -29,7 +31,8 @@ from sarflow._core.phase_history import Band, Conversion
 from sarflow._core.progress import report_progress
 from sarflow._core.psf.sample import baseband
 from sarflow._core.psf.view import View
-from sarflow._core.registry import hookimpl
+from sarflow._core.registry import hookimpl, register
+from sarflow._core.sensing import phase_histories
 from sarflow._core.threads import in_threads, thread_count
 from sarflow._core.windows import Window
 
@@ -65,10 +68,15 @@ __all__ = [
     "Window",
     "baseband",
     "chunk_bytes",
+    "default_grid",
     "fingerprint",
     "hookimpl",
     "in_threads",
     "parse_options",
+    "phase_histories",
+    "register",
+    "read_text",
+    "read_yaml",
     "report_progress",
     "thread_count",
     "warn",

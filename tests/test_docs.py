@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from sarflow._core.registry import registry
+
 ROOT = Path(__file__).parents[1]
 _BLOCK = re.compile(r"^[ \t]*```python\b([^\n]*)\n(.*?)^[ \t]*```[ \t]*$", re.MULTILINE | re.DOTALL)
 
@@ -28,6 +30,8 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # A page may register plugins.
+    monkeypatch.setattr(registry(), "entries", registry().entries)
     # Dataclasses and pydantic look a class's module up by name.
     monkeypatch.setitem(sys.modules, "page", module := types.ModuleType("page"))
     for code in blocks(page):

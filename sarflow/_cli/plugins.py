@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
@@ -39,6 +39,8 @@ def plugins(
         return
     matches = [entry for entry in entries if entry.plugin.name == name]
     if not matches:
+        if any(name == unusable for _, unusable in installed.unusable):
+            raise SarflowError(f"The plugin {name!r} is installed, but failed to load for the reason above.")
         raise SarflowError(unknown("plugin", name, {entry.plugin.name for entry in entries}))
     for index, entry in enumerate(matches):
         if index:
@@ -60,29 +62,48 @@ def _describe(entry: Entry[Any]) -> None:
     say(f"{plugin.name} ({plugin.kind}, from {entry.package} {entry.version})")
     say(plugin.summary)
     say(f"Accepts: {plugin.accepts}")
+    for label, attribute in (("Devices", "devices"), ("Writes", "suffixes")):
+        if values := getattr(plugin, attribute, ()):
+            say(f"{label}: {', '.join(values)}")
+    if defaults := getattr(plugin, "in_recovery", {}):
+        say(f"Defaults inside recovery: {', '.join(f'{key}={_as_typed(value)}' for key, value in defaults.items())}")
+    say(f"Interface version: {plugin.interface}")
     say()
-    rows = [
-        (key, _type_of(field), _default_of(field), " ".join((field.description or "").split()))
-        for key, field in plugin.options.model_fields.items()
-    ]
-    if rows:
+    if rows := list(_rows(plugin.options)):
         table([("OPTION", "TYPE", "DEFAULT", "HELP"), *rows])
     else:
         say("It has no options.")
 
 
-def _default_of(field: Any) -> str:
-    from pydantic_core import to_jsonable_python
+def _rows(model: Any, prefix: str = "", outer: tuple[Any, ...] = ()) -> Iterator[tuple[str, str, str, str]]:
+    """A row for each option, and beneath it those of any model that it holds."""
+    for key, field in model.model_fields.items():
+        yield prefix + key, _type_of(field), _default_of(field), " ".join((field.description or "").split())
+        for inner in dict.fromkeys(_models_in(field.annotation)):
+            if inner not in (model, *outer):
+                yield from _rows(inner, f"{prefix}{key}.", (model, *outer))
 
+
+def _models_in(annotation: Any) -> Iterator[Any]:
+    if isinstance(annotation, type) and hasattr(annotation, "model_fields"):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _default_of(field: Any) -> str:
     if field.is_required():
         return "required"
     if field.default_factory is not None:
         return "computed"
-    return _as_typed(to_jsonable_python(field.default, fallback=str))
+    return _as_typed(field.default)
 
 
 def _as_typed(value: Any) -> str:
     """`value` as one writes it after KEY=."""
+    from pydantic_core import to_jsonable_python
+
+    value = to_jsonable_python(value, fallback=str)
     if value is None:
         return "none"
     return value if isinstance(value, str) and value else json.dumps(value)
@@ -96,18 +117,18 @@ def _type_of(field: Any) -> str:
     except pydantic.PydanticUserError:
         # An arbitrary class has no schema.
         return getattr(field.annotation, "__name__", str(field.annotation))
-    return _schema_type(schema)
+    return _schema_type(schema, schema.get("$defs", {}))
 
 
-def _schema_type(schema: Mapping[str, Any]) -> str:
+def _schema_type(schema: Mapping[str, Any], named: Mapping[str, Any]) -> str:
     if "anyOf" in schema:
-        return " | ".join(map(_schema_type, schema["anyOf"]))
+        return " | ".join(dict.fromkeys(_schema_type(choice, named) for choice in schema["anyOf"]))
     if "enum" in schema or "const" in schema:
         return " | ".join(map(_as_typed, schema.get("enum", [schema.get("const")])))
     if "$ref" in schema:
-        return schema["$ref"].rpartition("/")[2]
+        return _schema_type(named.get(schema["$ref"].rpartition("/")[2], {}), named)
     if "prefixItems" in schema:
-        return f"[{', '.join(map(_schema_type, schema['prefixItems']))}]"
+        return f"[{', '.join(_schema_type(item, named) for item in schema['prefixItems'])}]"
     name = schema.get("type", "any")
     bounds = ", ".join(f"{sign} {schema[key]:g}" for key, sign in _BOUNDS.items() if key in schema)
     return f"{_TYPE_NAMES.get(name, name)} {bounds}".rstrip()

@@ -1,6 +1,7 @@
 """What the client needs to know about the dask cluster in use, if there is one."""
 
 import contextlib
+import importlib
 import sys
 from typing import Any
 
@@ -12,6 +13,7 @@ from sarflow._core.errors import SarflowError
 _CHUNKS_A_THREAD = 60
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**20, 32 * 2**20
 _inventories: dict[Any, dict[str, Any]] = {}
+_confirmed: set[tuple[frozenset[str], str]] = set()
 
 
 def on_worker() -> bool:
@@ -65,6 +67,34 @@ def require_on_workers(name: str, package: str, version: str) -> None:
                 f"The plugin {name!r} comes from {package} {version}, but the worker at {address} {has}. "
                 "Install the same packages on the scheduler and on every worker, and restart them."
             )
+
+
+def require_code_on_workers(name: str, cls: type, code: str) -> None:
+    """Raise a `SarflowError` unless every worker gets this class with this digest of its `code`.
+
+    A script's classes travel with their tasks. Those of a module travel by name, and each worker imports its own.
+    """
+    module, addresses = cls.__module__, frozenset(workers())
+    is_by_name = module != "__main__" and getattr(sys.modules.get(module), cls.__qualname__, None) is cls
+    if not addresses or not is_by_name or (addresses, code) in _confirmed:
+        return
+    for address, found in client().run(_code_of, module, cls.__qualname__, on_error="ignore").items():
+        if found != code:
+            fault = "cannot import it" if found is None else "has other code under that name"
+            raise SarflowError(
+                f"The plugin {name!r} is defined in the module {module}, but the worker at {address} {fault}. "
+                "Send the file with client.upload_file, or define the plugin in the script or notebook itself."
+            )
+    _confirmed.add((addresses, code))
+
+
+def _code_of(module: str, name: str) -> str | None:
+    from sarflow._core.loose_code import digest
+
+    try:
+        return digest(getattr(importlib.import_module(module), name), with_data=False)
+    except (ImportError, AttributeError):
+        return None
 
 
 def _inventory_function() -> Any:

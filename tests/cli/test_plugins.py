@@ -1,3 +1,4 @@
+import enum
 import re
 from importlib import metadata
 from typing import Literal
@@ -75,6 +76,48 @@ def test_a_broken_plugin_is_reported_and_the_rest_listed(run, install):
     result = run("plugins")
     assert re.fullmatch(r"Warning: .*broken.*No module named 'no_such_module'\n", result.err)
     assert cells(result.out)[1:] == [["autofocuser", "drift", "lab", "Correlates [/looks]."]]
+
+
+def test_a_plugin_for_another_interface_is_reported(run, install, monkeypatch):
+    install("lab")
+    monkeypatch.setattr(Drift, "interface", 2)
+    listing, detail = run("plugins"), run("plugins", "drift")
+    assert (listing.status, detail.status, len(cells(listing.out))) == (0, 1, 1)
+    assert "lab: Drift needs version 2" in listing.err
+    assert "'drift' is installed, but failed to load" in detail.err
+
+
+def test_nested_options_and_enums_are_spelt_out(run, install, monkeypatch):
+    class Pace(enum.Enum):
+        SLOW, FAST = "slow", "fast"
+
+    class Search(Options):
+        pace: Pace = Pace.SLOW
+        then: "Search | None" = None
+
+    class Nested(Options):
+        search: Search | None = None
+
+    install("lab")
+    monkeypatch.setattr(Drift, "options", Nested)
+    assert cells(run("plugins", "drift").out)[-3:] == [
+        ["search", "mapping | none", "none"],
+        ["search.pace", "slow | fast", "slow"],
+        ["search.then", "mapping | none", "none"],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("backprojection", "Devices: cpu, cuda, torch-cpu"),
+        ("png", "Writes: .png"),
+        ("fpa", "Defaults inside recovery: threshold=0.5, floor=0.05"),
+        ("linear", "Interface version: 1"),
+    ],
+)
+def test_what_a_kind_states_is_shown(run, name, line):
+    assert line in run("plugins", name).out.splitlines()
 
 
 def test_a_clash_names_both_packages(run, install):

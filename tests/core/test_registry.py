@@ -35,6 +35,9 @@ def with_module(tmp_path, monkeypatch):
     ("source", "cause"),
     [
         ("import not_installed", "not_installed"),
+        ("import sys; sys.exit('no licence')", "SystemExit: no licence"),
+        ("def (", "SyntaxError"),
+        (TWIN.replace("return [", "["), "returns None"),
         ("x = 1", "no sarflow_plugins"),
         (TWIN.replace("Focuser()]", "Focuser]"), "not an instance"),
     ],
@@ -44,6 +47,32 @@ def test_a_broken_plugin_is_reported_and_the_rest_work(with_module, source, caus
     assert registry.find(Focuser, "backprojection").package == "sarflow"
     with pytest.raises(sf.SarflowError, match=f"failed to load: stranger.*{cause}"):
         registry.find(Focuser, "strange")
+
+
+def test_ctrl_c_during_an_import_is_no_failure_of_the_plugin(with_module):
+    with pytest.raises(KeyboardInterrupt):
+        with_module("raise KeyboardInterrupt")
+
+
+@pytest.mark.parametrize(
+    ("statement", "cause"),
+    [
+        ("interface = 2", "needs version 2 of the plugin interface, but this sarflow has version 1. Upgrade sarflow"),
+        ("interface = 0", "Upgrade the plugin"),
+        ("interface = '1'", "whole number"),
+        ("options = dict", "subclass of sarflow.plugin.Options"),
+        ("summary = None", "does not state its summary"),
+    ],
+)
+def test_an_unusable_plugin_is_reported_and_its_neighbour_works(with_module, statement, cause):
+    registry = with_module(
+        TWIN.replace("[BackprojectionFocuser()]", "[Odd(), Plain()]")
+        + f"class Odd(BackprojectionFocuser):\n    name = 'odd'\n    {statement}\n"
+        + "class Plain(BackprojectionFocuser):\n    name = 'plain'\n"
+    )
+    assert registry.find(Focuser, "plain").package == "stranger"
+    with pytest.raises(sf.SarflowError, match=f"focuser 'odd' failed to load: stranger.*{cause}"):
+        registry.find(Focuser, "odd")
 
 
 def test_a_name_clash_names_both_packages(with_module):
