@@ -3,6 +3,7 @@
 root=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd -P)
 venv=$root/.venv
 bin=$venv/bin
+example=plugins/sarflow-example
 
 find_python() {
     local candidate
@@ -18,10 +19,11 @@ find_python() {
 }
 
 # prepare [EXTRA ...]: make or reuse .venv, with sarflow and those extras installed in it.
+# The test and lint extras bring the example plugin with them.
 prepare() {
     local python fingerprint extra stale='' extras
     # The root is part of it because an environment stops working when its folder moves.
-    fingerprint="$root $(cksum <"$root/pyproject.toml")"
+    fingerprint="$root $(cat "$root/pyproject.toml" "$root/$example/pyproject.toml" | cksum)"
     for extra in core "$@"; do
         [[ $(cat "$venv/.installed-$extra" 2>/dev/null) == "$fingerprint" ]] || stale=1
     done
@@ -48,6 +50,9 @@ prepare() {
         "$bin/python" -m pip install --quiet --disable-pip-version-check torch==2.13.0
     fi
     (cd "$root" && "$bin/python" -m pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}")
+    if [[ ,$extras, == *,test,* || ,$extras, == *,lint,* ]]; then
+        (cd "$root" && "$bin/python" -m pip install --quiet --disable-pip-version-check --no-deps --editable "./$example")
+    fi
     for extra in core "$@"; do
         printf '%s\n' "$fingerprint" >"$venv/.installed-$extra"
     done

@@ -1,0 +1,43 @@
+"""The checks of a regularizer."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from sarflow._core.echoes import channels
+from sarflow._core.psf.verb import regularize
+from sarflow.metrics import psf_shape
+from sarflow.testing import _scenes
+from sarflow.testing._scenes import Scene
+from sarflow.testing._trial import VerbTrial, require
+
+
+class RegularizerTrial(VerbTrial):
+    takes = ("data",)
+    verb = regularize
+
+    def names(self) -> Sequence[str]:
+        return "schema", "chunks", "pickling", "effect"
+
+    def candidates(self) -> Sequence[Scene]:
+        return [_scenes.skewed_point() if self.data is None else Scene("the given data", self.data)]
+
+    def run(self, scene: Scene) -> xr.Dataset:
+        return regularize(scene.data, self.plugin.name, reference="round", **self.given)
+
+    def effect(self) -> None:
+        for scene, result in self.results:
+            for given, image in zip(channels(scene.data), channels(result), strict=True):
+                before, after = (np.abs(each["image"].values) for each in (given, image))
+                height = after.flat[before.argmax()] / before.max()
+                require(
+                    abs(height - 1) < 0.15,
+                    f"on {scene.name}, a point must keep its place and height, but has {height:.2f} of it there.",
+                )
+                shape, width = psf_shape(image), float(image["resolution"])
+                require(
+                    0.9 * width < shape.minor_width and shape.major_width < 1.1 * width,
+                    f"on {scene.name}, a point's response is {shape.major_width:.3g} by {shape.minor_width:.3g} m, "
+                    f"but view.reference's is round and {width:.3g} m wide. scale() must say what regularize() does.",
+                )

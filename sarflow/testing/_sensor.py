@@ -1,0 +1,122 @@
+"""The checks of a sensor."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from sarflow._core.echoes import channels, prepare
+from sarflow._core.errors import SarflowError
+from sarflow._core.focus import focus
+from sarflow._core.grid import Grid
+from sarflow._core.model import SPEED_OF_LIGHT
+from sarflow._core.options import Options
+from sarflow._core.phase_history import Band, Conversion, path_range
+from sarflow._core.sensing import as_phase_history
+from sarflow._core.simulation import simulate
+from sarflow.testing._scenes import Scene
+from sarflow.testing._trial import (
+    VerbTrial,
+    difference,
+    noise,
+    require,
+    require_adjoint,
+    require_untouched,
+    untouchable,
+)
+
+_PULSES = 12
+
+
+class SensorTrial(VerbTrial):
+    """Its own scene is a unit point, off the middle of the ranges that the waveform holds."""
+
+    def names(self) -> Sequence[str]:
+        return "schema", "laziness", "chunks", "pickling", "inputs", "adjoint", "effect"
+
+    @functools.cached_property
+    def options(self) -> Options:
+        if self.data is not None and not self.given:
+            self.given = self.data.attrs.get("waveform", {})
+        return super().options
+
+    def candidates(self) -> Sequence[Scene]:
+        return [self.scene]
+
+    @functools.cached_property
+    def scene(self) -> Scene:
+        if self.data is not None:
+            return Scene("the given data", self.data, self.grid or Grid.cartesian((-2, 2), (-2, 2), 1))
+        try:
+            self.plugin.sample_axis(self.options)
+        except SarflowError as error:
+            raise AssertionError(f"{error} Give checks() the raw echoes of one point, as data=.") from None
+        empty = self._simulate([], 1e6)
+        band = Band.of(as_phase_history(empty)[0])
+        near, span = float(band.near[0]), float(band.far[0] - band.near[0])
+        distance = span if empty.attrs["sarflow_kind"] == "phase_history" else near + span / 2
+        offset, cell = -0.137 * span, SPEED_OF_LIGHT / (2 * band.bandwidth)
+        grid = Grid.cartesian((0, 0), (offset - 2 * cell, offset + 2 * cell), cell)
+        return Scene("its own simulated echoes", self._simulate([(0, offset, 0)], distance).compute(), grid)
+
+    def _simulate(self, points: list[tuple[float, float, float]], distance: float) -> xr.Dataset:
+        axis, values = self.plugin.sample_axis(self.options)
+        prf = 1.0 if axis == "frequency" else 0.5 / float(np.ptp(values))
+        geometry = {"name": "linear", "speed": 1e-3 * prf, "range": distance}
+        sensor = {"name": self.plugin.name, **self.given}
+        return simulate(points, {"sensor": sensor, "geometry": geometry, "prf": prf, "pulses": _PULSES})
+
+    def run(self, scene: Scene) -> xr.Dataset:
+        return focus(scene.data, "backprojection", scene.grid)
+
+    def _conversion(self, data: xr.Dataset) -> Conversion:
+        return self.plugin.conversion(channels(prepare(data, "checks"))[0], self.options)
+
+    def _shapes(self) -> tuple[Conversion, tuple[int, int], tuple[int, int]]:
+        conversion = self._conversion(self.scene.data)
+        return conversion, (_PULSES, self.scene.data.sizes["sample"]), (_PULSES, len(conversion.frequency))
+
+    def laziness(self) -> None:
+        self._conversion(untouchable(self.scene.data))
+        super().laziness()
+
+    def chunks(self) -> None:
+        conversion, raw, history = self._shapes()
+        for name, shape in (("forward", raw), ("adjoint", history), ("inverse", history)):
+            apply, block = getattr(conversion, name), noise(shape, 0)
+            pieces = np.concatenate([apply(block[:5].copy()), apply(block[5:].copy())])
+            require(
+                difference(pieces, apply(block)) < self.tolerance,
+                f"its conversion's {name} gives another result for two blocks of pulses than for one. "
+                "It must treat every pulse alike, and on its own.",
+            )
+        super().chunks()
+
+    def inputs(self) -> None:
+        conversion, raw, history = self._shapes()
+        for name, shape in (("forward", raw), ("adjoint", history), ("inverse", history)):
+            require_untouched(f"its conversion's {name}", getattr(conversion, name), shape)
+
+    def adjoint(self) -> None:
+        conversion, raw, _ = self._shapes()
+        require_adjoint(conversion.forward, conversion.adjoint, raw)
+
+    def effect(self) -> None:
+        assert self.scene.grid is not None
+        history = as_phase_history(channels(prepare(self.scene.data, "checks"))[0])[0]
+        band, signal = Band.of(history), history["signal"].values
+        frequency = band.start[:, None] + band.step[:, None] * np.arange(band.count)
+        excess = path_range(history, self.scene.grid.centre()[None]) - band.reference_range[:, None]
+        match = np.mean(signal * np.exp(4j * np.pi * frequency * excess / SPEED_OF_LIGHT))
+        # Up to half of the samples may be a sweep's empty lead.
+        coherence = abs(match) / (np.sqrt(np.mean(np.abs(signal) ** 2)) or 1)
+        require(
+            coherence > 0.6,
+            "a point's phase history must be exp(-4j*pi*f*(R - reference_range)/c), but it correlates with that by "
+            f"only {coherence:.2f}. Check the sign, and the conversion's frequency and reference_range.",
+        )
+        require(
+            self.data is not None or abs(match - 1) < 0.2,
+            f"a unit point must focus to 1, with phase 0, but gives {match:.3g}. Scale and turn the conversion to fit.",
+        )

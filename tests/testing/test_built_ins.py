@@ -1,0 +1,71 @@
+"""Every plugin that comes with sarflow passes the conformance suite."""
+
+import numpy as np
+import pytest
+import scipy.io
+
+import sarflow as sf
+import scanning
+from physics import band, half_path, line, point_history
+from sarflow._core.registry import registry
+from sarflow.testing import checks
+
+LINE = {"speed": 50, "range": 900, "height": 300, "squint_deg": 10, "beamwidth_deg": 5}
+CIRCLE = {"radius": 40, "height": 10, "bearing_deg": (10, 200), "beamwidth_deg": 20}
+SWEEP = {"start_frequency": 9.7e9, "chirp_rate": 4e12, "sample_rate": 2e6, "samples": 128}
+PULSE = {"carrier": 5.3e9, "chirp_rate": -7e13, "pulse_length": 1e-6, "sample_rate": 9e7, "near_range": 3e3}
+FIXES = [(30 * t, t**2, 100 + np.sin(t)) for t in range(5)]
+OPTIONS = {
+    "linear": LINE,
+    "bistatic": LINE | {"baseline": [50, 150], "mode": "spotlight"},
+    "circular": CIRCLE,
+    "arc": CIRCLE,
+    "forward-scan": {"speed": 20, "bearing_deg": (-8, 8), "steps": 32, "beamwidth_deg": 2},
+    "measured": {"time": list(range(5)), "position": FIXES, "beamwidth_deg": 10},
+    "pulsed": PULSE | {"samples": 256},
+    "fmcw": SWEEP | {"real": True, "range_bias": 1.5},
+    "stepped-frequency": {"start_frequency": 2e9, "frequency_step": 1e7, "samples": 64},
+}
+GRID = sf.Grid.cartesian((-4, 4), (-3, 3), 0.5)
+# Exact in the single precision that Gotcha files have.
+FREQUENCY, TRACK = band(2**33, 2**28, 33).astype(np.float32), np.round(line((-16, -700, 500), (16, -700, 500), 33))
+
+
+def echoes():
+    reference = half_path(np.zeros(3), TRACK)
+    signal = point_history((2, 1, 0), FREQUENCY.astype(float), TRACK, None, reference)
+    return sf.from_phase_history(signal, FREQUENCY, TRACK, None, reference)
+
+
+def gotcha(folder):
+    data = echoes()
+    fields = dict(zip("xyz", TRACK.T, strict=True)) | {"r0": data["reference_range"].values}
+    fields |= {"fp": data["signal"].values.T, "freq": FREQUENCY[:, None]}
+    scipy.io.savemat(path := folder / "data_3dsar_pass1_az001_HH.mat", {"data": fields})
+    return {"source": path, "data": data, "grid": GRID}
+
+
+def scan(folder):
+    grid = sf.Grid.polar(range=(80, 120), bearing_deg=(-8, 8), shape=(65, 61))
+    return {"data": scanning.scan(scanning.targets(0), 0), "grid": grid, "options": {"iterations": 3}}
+
+
+DATA = {"gotcha": gotcha, "mea-2d": scan}
+BUILT_IN = [entry.plugin for entry in registry().entries if entry.package == "sarflow"]
+
+
+@pytest.mark.parametrize("plugin", BUILT_IN, ids=lambda plugin: plugin.name)
+def test_conformance(plugin, tmp_path):
+    given = DATA[plugin.name](tmp_path) if plugin.name in DATA else {"options": OPTIONS.get(plugin.name)}
+    faults = []
+    for check in checks(plugin, **given):
+        try:
+            check()
+        except AssertionError as error:
+            faults.append(str(error))
+    assert not faults, "\n".join(faults)
+
+
+def test_every_kind_is_among_them():
+    assert not registry().failures
+    assert len({plugin.kind for plugin in BUILT_IN}) == 7
