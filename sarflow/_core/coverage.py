@@ -8,7 +8,7 @@ import xarray as xr
 
 from sarflow._core.arrays import real_array
 from sarflow._core.echoes import channels
-from sarflow._core.errors import warn
+from sarflow._core.errors import SarflowError, warn
 from sarflow._core.footprint import OVERSAMPLING, Footprint, Limits
 from sarflow._core.grid import Grid
 from sarflow._core.recovery.compress import as_echoes
@@ -27,7 +27,7 @@ def default_grid(
     """A grid over what `echoes` see without aliasing, a little finer than their resolution.
 
     Any of `x`, `y` and `spacing` that are given are kept, and make the grid Cartesian. Simulated echoes
-    know their scene, and get its grid.
+    know their scene, and get its grid. The attribute `image_area` stands in for `x` and `y`.
     """
     if scene := noted_grid(echoes):
         if x is None and y is None and spacing is None:
@@ -35,6 +35,10 @@ def default_grid(
         if "x" in scene.coords:
             seen = {dim: (float(axis.min()), float(axis.max())) for dim, axis in scene.coords.items()}
             x, y = seen["x"] if x is None else x, seen["y"] if y is None else y
+    if (area := echoes.attrs.get("image_area")) is not None:
+        if not isinstance(area, dict) or set(area) != {"x", "y"}:
+            raise SarflowError(f'image_area must be {{"x": [min, max], "y": [min, max]}}, not {area!r:.60}.')
+        x, y = area["x"] if x is None else x, area["y"] if y is None else y
     views = [Footprint(as_phase_history(part)[0], height) for part in channels(as_echoes(echoes, "focus"))]
     view = views[0]
     if x is None or y is None:

@@ -5,6 +5,7 @@ from typing import Any
 import dask.array as da
 import xarray as xr
 
+from sarflow._core.echoes import channels, prepare
 from sarflow._core.errors import warn
 from sarflow._core.kinds import Sensor
 from sarflow._core.model import Complex, Real
@@ -19,6 +20,11 @@ def as_phase_history(echoes: xr.Dataset) -> tuple[xr.Dataset, Conversion | None]
     sensor = registry().find(Sensor, echoes.attrs["sensor"]).plugin
     conversion = sensor.conversion(echoes, sensor.parse(echoes.attrs["waveform"]))
     return convert(echoes, conversion), conversion
+
+
+def phase_histories(echoes: xr.Dataset) -> list[xr.Dataset]:
+    """Each channel of raw `echoes` or of phase history, checked, as lazy phase history."""
+    return [as_phase_history(channel)[0] for channel in channels(prepare(echoes, "Conversion to phase history"))]
 
 
 def vetted_signal(echoes: xr.Dataset) -> da.Array:

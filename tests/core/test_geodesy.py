@@ -35,3 +35,15 @@ def test_a_dataset_states_its_frame_or_has_none():
 def test_a_bad_origin_is_refused(origin):
     with pytest.raises(sf.SarflowError):
         LocalFrame.of(xr.Dataset(attrs={"geo_origin": origin}))
+
+
+def test_every_verb_passes_the_place_on():
+    grid = sf.Grid.cartesian((-8, 8), (-8, 8), 0.25)
+    steps = {"name": "stepped-frequency", "start_frequency": 9.5e9, "frequency_step": 6e6, "samples": 32}
+    route = {"name": "linear", "mode": "spotlight", "speed": 100, "range": 2000, "height": 500}
+    system = {"sensor": steps, "geometry": route, "prf": 100, "pulses": 32}
+    echoes = sf.simulate([[0, 0, 0]], system, grid=grid).assign_attrs(geo_origin=[48.0, 11.0, 500.0])
+    image = sf.focus(echoes)
+    recovered = sf.recover(sf.compress(echoes, azimuth=0.7, range=0.7))
+    for result in (image, sf.autofocus(echoes), sf.autofocus(image), recovered, sf.regularize(image, "spectral")):
+        assert LocalFrame.of(result) == LocalFrame(48, 11, 500)

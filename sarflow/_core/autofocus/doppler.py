@@ -15,10 +15,13 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from sarflow._core.arrays import real_array
 from sarflow._core.beam import Beam
 from sarflow._core.chunking import whole_lines
 from sarflow._core.devices import CPU, Device
+from sarflow._core.errors import SarflowError
 from sarflow._core.grid import Grid
+from sarflow._core.images import image_coords
 from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
 from sarflow._core.parts import Indices, Parts
 
@@ -79,6 +82,26 @@ def _correct_columns(block: Complex, phase: Real) -> Complex:
         return block
     correction = np.exp(-1j * fft.ifftshift(phase)).astype(np.complex64)
     return fft.ifft(fft.fft(block, axis=0) * correction[:, None], axis=0, overwrite_x=True)
+
+
+def deskew(pixels: da.Array, image: xr.Dataset, sign: int = -1) -> da.Array:
+    """`pixels` without the `azimuth_carrier` of `image`, if it has one, or with `sign=+1` with it again.
+
+    Where the Doppler centroid drifts over an image, a pulse falls in the same bin everywhere only without it.
+    """
+    if "azimuth_carrier" not in image.attrs:
+        return pixels
+    coefficients = real_array("azimuth_carrier", image.attrs["azimuth_carrier"])
+    if coefficients.ndim != 2 or not coefficients.size:
+        raise SarflowError("azimuth_carrier must be a table of coefficients, by powers of azimuth and of range.")
+    rows, columns = map(da.from_array, image_coords(image).values(), zip(pixels.chunks))
+    arrays = pixels, "ij", rows, "i", columns, "j"
+    return da.blockwise(_deskew, "ij", *arrays, coefficients=sign * coefficients, meta=_META)
+
+
+def _deskew(block: Complex, rows: Real, columns: Real, coefficients: Real) -> Complex:
+    turns = np.polynomial.polynomial.polygrid2d(rows, columns, coefficients)
+    return block * np.exp(2j * np.pi * (turns % 1).astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)

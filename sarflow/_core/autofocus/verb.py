@@ -145,12 +145,13 @@ class Job:
             phase, history = self._results(aperture, len(axis))
             corrected = doppler.correct_wedges(baseband, phase, look, shape)
         else:
+            pixels = doppler.deskew(pixels, image)
             patch = patches.of_range_lines(pixels, region, most)
             lines = patches.take(pixels, (np.arange(len(pixels)), patch[1]))
             aperture = dask.delayed(azimuth_aperture, pure=True)(lines, patch, coords, self.device)
             axis = doppler.doppler_axis(len(pixels))
             phase, history = self._results(aperture, len(axis))
-            corrected = doppler.correct_azimuth(pixels, phase)
+            corrected = doppler.deskew(doppler.correct_azimuth(pixels, phase), image, +1)
         image = image.assign(image=(image["image"].dims, corrected), phase_error=("doppler", phase), **history)
         return image.assign_coords(doppler=("doppler", axis, {"units": "cycles a pixel"}))
 
