@@ -1,0 +1,201 @@
+"""Writes echoes as CPHD 1.1.0, in the FX domain with complex float samples."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sarkit.cphd
+import xarray as xr
+from fsspec import AbstractFileSystem
+from numpy.typing import NDArray
+
+import sarflow as sf
+from sarflow.plugin import LocalFrame, Real, default_grid, phase_histories
+from sarflow_plugins.formats.cphd.compensation import Compensated
+from sarflow_plugins.formats.cphd.layout import END_OF_SECTION
+from sarflow_plugins.formats.cphd.reading import BEAMWIDTH
+from sarflow_plugins.formats.cphd.vectors import BORESIGHT
+from sarflow_plugins.formats.nga import xml
+from sarflow_plugins.formats.nga.collection import Collection
+from sarflow_plugins.formats.streaming import local_draft, store
+
+_NAMESPACE = "http://api.nsgreg.nga.mil/schema/cphd/1.1.0"
+# Readers look a channel up by putting its identifier in quotes.
+_QUOTES = str.maketrans("'\"", "’”")
+
+
+def write(echoes: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem, path: str) -> None:
+    if echoes.attrs["sarflow_kind"] not in ("echoes", "phase_history"):
+        raise sf.SarflowError(
+            "CPHD holds whole echoes. Save an image as .nitf or .tif, and compressed echoes as .zarr."
+        )
+    histories, grid, collection = phase_histories(echoes), default_grid(echoes), Collection.of(echoes)
+    centre = np.append(grid.centre()[:2], np.mean(grid.height))
+    channels = dict(zip(_identifiers(echoes), (Compensated.of(each, centre, frame) for each in histories), strict=True))
+    root = xml.new_root(_NAMESPACE, "CPHD")
+    document = sarkit.cphd.ElementWrapper(root)
+    document.from_dict(_description(channels, collection) | {"SceneCoordinates": _scene(grid, frame)})
+    first = next(iter(channels.values()))
+    if BORESIGHT in first.pvps:
+        document["Channel"]["AddedParameters"] = {"Parameter": [(BEAMWIDTH, str(float(echoes.attrs["beamwidth_deg"])))]}
+    dtype = sarkit.cphd.get_pvp_dtype(root.getroottree()).newbyteorder(">")
+    records = [_records(channel.pvps, dtype) for channel in channels.values()]
+    with np.errstate(all="ignore"):
+        document["ReferenceGeometry"] = sarkit.cphd.compute_reference_geometry(root.getroottree(), records[0])
+    xml.require_valid(root, sarkit.cphd.VERSION_INFO, "CPHD")
+
+    text, pvps = xml.serialized(root), b"".join(each.tobytes() for each in records)
+    signal_bytes = first.signal.size * 8
+    header, offsets = _header(collection, {"XML": len(text), "PVP": len(pvps), "SIGNAL": len(channels) * signal_bytes})
+    with local_draft(filesystem, path, offsets["SIGNAL"] + len(channels) * signal_bytes) as draft:
+        with open(draft, "wb") as file:
+            for offset, content in ((0, header), (offsets["XML"], text + END_OF_SECTION), (offsets["PVP"], pvps)):
+                file.seek(offset)
+                file.write(content)
+        signals = {
+            offsets["SIGNAL"] + index * signal_bytes: each.signal for index, each in enumerate(channels.values())
+        }
+        store(signals, draft, ">c8")
+
+
+def _identifiers(echoes: xr.Dataset) -> list[str]:
+    if "channel" not in echoes.coords:
+        return [str(index + 1) for index in range(echoes.sizes.get("channel", 1))]
+    names = [xml.plain(name).translate(_QUOTES) for name in np.atleast_1d(echoes["channel"].values)]
+    if len(set(names)) < len(names) or not all(names):
+        raise sf.SarflowError(f"CPHD needs a name of its own for each channel, not {names}. Change the coordinate.")
+    return names
+
+
+def _records(pvps: Mapping[str, Real], dtype: np.dtype[Any]) -> NDArray[np.void]:
+    records = np.zeros(len(pvps["TxTime"]), dtype)
+    for name, values in pvps.items():
+        records[name] = values
+    return records
+
+
+def _header(collection: Collection, sizes: Mapping[str, int]) -> tuple[bytes, dict[str, int]]:
+    """The file's header, and the offset of each block."""
+    fields: dict[str, object] = {"CLASSIFICATION": collection.classification, "RELEASE_INFO": collection.release_info}
+    # The lines of sizes and offsets take less than this.
+    offsets, end = {}, 320 + len(f"{fields}".encode())
+    for block, size in sizes.items():
+        offsets[block] = -(-end // 64) * 64
+        end = offsets[block] + size + len(END_OF_SECTION)
+        fields |= {f"{block}_BLOCK_SIZE": size, f"{block}_BLOCK_BYTE_OFFSET": offsets[block]}
+    lines = "".join(f"{key} := {value}\n" for key, value in fields.items())
+    return f"CPHD/1.1.0\n{lines}".encode() + END_OF_SECTION, offsets
+
+
+def _scene(grid: sf.Grid, frame: LocalFrame) -> dict[str, Any]:
+    """The default grid, or the box around a polar one, as the image area. Its x is east and its y north."""
+    rim = [grid.crop(*part).points().reshape(-1, 3) for part in (([0, -1], slice(None)), (slice(None), [0, -1]))]
+    low, high = np.concatenate(rim)[:, :2].min(axis=0), np.concatenate(rim)[:, :2].max(axis=0)
+    counts = np.array(grid.shape[::-1] if "x" in grid.coords else [max(grid.shape)] * 2)
+    spacing = np.maximum((high - low) / np.maximum(counts - 1, 1), 1e-3 * (counts == 1))
+    origin = np.array([0, 0, np.mean(grid.height)])
+    (x1, y1), (x2, y2) = low - spacing / 2, high + spacing / 2
+    line, sample = -low / spacing
+    clockwise = np.add([[x1, y1, 0], [x1, y2, 0], [x2, y2, 0], [x2, y1, 0]], origin)
+    return {
+        "EarthModel": "WGS_84",
+        "IARP": {"ECF": frame.to_ecef(origin), "LLH": frame.to_geodetic(origin)},
+        "ReferenceSurface": {"Planar": {"uIAX": frame.axes[0], "uIAY": frame.axes[1]}},
+        "ImageArea": {"X1Y1": [x1, y1], "X2Y2": [x2, y2]},
+        "ImageAreaCornerPoints": frame.to_geodetic(clockwise)[:, :2],
+        "ImageGrid": {
+            "IARPLocation": [line, sample],
+            "IAXExtent": {"LineSpacing": spacing[0], "FirstLine": 0, "NumLines": counts[0]},
+            "IAYExtent": {"SampleSpacing": spacing[1], "FirstSample": 0, "NumSamples": counts[1]},
+        },
+    }
+
+
+def _description(channels: Mapping[str, Compensated], collection: Collection) -> dict[str, Any]:
+    everyone, (reference, first) = list(channels.values()), next(iter(channels.items()))
+    (vectors, samples), (fields, pvp_bytes) = first.signal.shape, _pvp_fields(first.pvps)
+    fixed = _fixed(everyone)
+    arrays = [
+        {
+            "Identifier": name,
+            "NumVectors": vectors,
+            "NumSamples": samples,
+            "SignalArrayByteOffset": index * vectors * samples * 8,
+            "PVPArrayByteOffset": index * vectors * pvp_bytes,
+        }
+        for index, name in enumerate(channels)
+    ]
+    # Every pulse may serve every point, so each channel dwells for its whole length.
+    spans = {
+        name: sarkit.cphd.compute_t_ref(*(each.pvps[key] for key in ("TxPos", "RcvPos", "SRPPos", "TxTime", "RcvTime")))
+        for name, each in channels.items()
+    }
+    times = _limits(everyone, "TxTime", "TxTime")
+    return {
+        "CollectionID": collection.identity(any(each.is_bistatic for each in everyone), _fixed([first])["SRPFixed"])
+        | {"ReleaseInfo": collection.release_info},
+        "Global": {
+            "DomainType": "FX",
+            "SGN": -1,
+            "Timeline": {"CollectionStart": collection.start_time, "TxTime1": times[0], "TxTime2": times[1]},
+            "FxBand": dict(zip(("FxMin", "FxMax"), _limits(everyone, "FX1", "FX2"), strict=True)),
+            "TOASwath": dict(zip(("TOAMin", "TOAMax"), _limits(everyone, "TOA1", "TOA2"), strict=True)),
+        },
+        "Data": {
+            "SignalArrayFormat": "CF8",
+            "NumBytesPVP": pvp_bytes,
+            "NumCPHDChannels": len(channels),
+            "Channel": arrays,
+            "NumSupportArrays": 0,
+        },
+        "Channel": {f"{key}CPHD": value for key, value in fixed.items()}
+        | {"RefChId": reference, "Parameters": [_parameters(name, each) for name, each in channels.items()]},
+        "PVP": fields,
+        "Dwell": {
+            "NumCODTimes": len(spans),
+            "CODTime": [{"Identifier": name, "CODTimePoly": [[(t[0] + t[-1]) / 2]]} for name, t in spans.items()],
+            "NumDwellTimes": len(spans),
+            "DwellTime": [{"Identifier": name, "DwellTimePoly": [[t[-1] - t[0]]]} for name, t in spans.items()],
+        },
+        "ProductInfo": {"Parameter": [("Application", f"sarflow {sf.__version__}")]},
+    }
+
+
+def _parameters(name: str, channel: Compensated) -> dict[str, Any]:
+    low, high = _limits([channel], "FX1", "FX2")
+    is_named = len(name) == 2 and set(name) <= set("HV")
+    return _fixed([channel]) | {
+        "Identifier": name,
+        "RefVectorIndex": len(channel.signal) // 2,
+        "Polarization": dict(zip(("TxPol", "RcvPol"), name if is_named else ["UNSPECIFIED"] * 2, strict=True)),
+        "FxC": (low + high) / 2,
+        "FxBW": high - low,
+        "TOASaved": np.ptp(_limits([channel], "TOA1", "TOA2")),
+        "DwellTimes": {"CODId": name, "DwellId": name},
+    }
+
+
+def _pvp_fields(pvps: Mapping[str, Real]) -> tuple[dict[str, Any], int]:
+    """The PVP element, and the bytes of one vector's parameters."""
+    fields: dict[str, Any] = {}
+    words = 0
+    for name, values in pvps.items():
+        fields[name] = {"Offset": words, "Size": values[0].size, "dtype": np.dtype((float, values.shape[1:]))}
+        words += values[0].size
+    if BORESIGHT in fields:
+        fields["AddedPVP"] = [{"Name": BORESIGHT} | fields.pop(BORESIGHT)]
+    return fields, 8 * words
+
+
+def _limits(channels: Iterable[Compensated], lower: str, upper: str) -> tuple[float, float]:
+    values = np.concatenate([each.pvps[name] for each in channels for name in (lower, upper)])
+    return float(values.min()), float(values.max())
+
+
+def _fixed(channels: Iterable[Compensated]) -> dict[str, bool]:
+    """Which parameters are the same in every vector of `channels`."""
+    groups = {"FXFixed": ("FX1", "FX2"), "TOAFixed": ("TOA1", "TOA2"), "SRPFixed": ("SRPPos",)}
+    return {
+        flag: not any(np.ptp(np.concatenate([each.pvps[name] for each in channels]), axis=0).any() for name in names)
+        for flag, names in groups.items()
+    }

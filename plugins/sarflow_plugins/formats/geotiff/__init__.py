@@ -1,0 +1,42 @@
+"""A tiled GeoTIFF of an image, for a GIS."""
+
+from typing import Literal
+
+import pydantic
+import xarray as xr
+from fsspec import AbstractFileSystem
+
+from sarflow import SarflowError
+from sarflow.plugin import Format
+from sarflow_plugins.formats.optional import require
+from sarflow_plugins.formats.placing import Placing
+from sarflow_plugins.formats.rasters import raster
+
+
+class GeoTiffOptions(Placing):
+    pixels: Literal["db", "gray", "amplitude", "complex"] = "db"
+    """Decibels above a floor, the same in 8 bits for any picture viewer, the plain amplitude, or the complex image."""
+    dynamic_range_db: float | None = pydantic.Field(default=None, gt=0)
+    """For db and gray: decibels from the brightest pixel down to the floor. By default it follows the scene."""
+
+
+class GeoTiff(Format[GeoTiffOptions]):
+    name = "geotiff"
+    summary = "Tiled GeoTIFF in decibels, amplitude or complex, with a band for each channel"
+    accepts = "images; write only"
+    options = GeoTiffOptions
+    suffixes = (".tif", ".tiff")
+
+    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: GeoTiffOptions) -> None:
+        image = raster(dataset, "GeoTIFF")
+        if options.pixels == "complex" and "bearing" in image["image"].dims:
+            raise SarflowError(
+                "A polar image is resampled for a GeoTIFF, which loses its phase. "
+                "For complex pixels, focus on a Cartesian grid or save as .zarr."
+            )
+        if options.geo_origin is not None and "sicd" in image.attrs:
+            raise SarflowError("This image came from a SICD, which states its place. Leave geo_origin out.")
+        require("rasterio", "geotiff", "GeoTIFF")
+        from sarflow_plugins.formats.geotiff.writing import write
+
+        write(image, options.frame(image), options.pixels, options.dynamic_range_db, filesystem, path)

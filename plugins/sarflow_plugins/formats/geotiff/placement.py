@@ -1,0 +1,74 @@
+"""Where a raster's pixels lie, in the terms that GDAL takes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rasterio import warp
+from rasterio.control import GroundControlPoint
+from rasterio.crs import CRS
+from rasterio.transform import Affine
+
+from sarflow.plugin import LocalFrame, Real, warn
+from sarflow_plugins.formats.nga import require_sarkit
+from sarflow_plugins.formats.strips import Strip
+
+_LOCAL = 'LOCAL_CS["Local frame",UNIT["metre",1],AXIS["x",EAST],AXIS["y",NORTH]]'
+_GEODETIC = "+proj=longlat +datum=WGS84"
+_LATTICE = 11
+
+
+def local(columns: Real, rows: Real) -> dict[str, Any]:
+    """For pixels at these coordinates, in a frame that is not on the Earth."""
+    across, down = ((axis[-1] - axis[0]) / (len(axis) - 1) for axis in (columns, rows))
+    transform = Affine(across, 0, columns[0] - across / 2, 0, down, rows[0] - down / 2)
+    return {"crs": CRS.from_wkt(_LOCAL), "transform": transform}
+
+
+def projected(x: Real, y: Real, height: float, frame: LocalFrame) -> dict[str, Any]:
+    """In a transverse Mercator projection about the frame's origin.
+
+    Its axes are the frame's to the second order in distance, so the pixels need no resampling. In a fixed zone
+    they would be turned and stretched. The fit takes up the scale that height above the ellipsoid brings.
+    """
+    longitude = (frame.longitude_deg + 180) % 360 - 180
+    crs = CRS.from_dict(proj="tmerc", lat_0=frame.latitude_deg, lon_0=longitude, k=1, datum="WGS84", units="m")
+    rows, columns = _lattice(len(y), len(x))
+    places = frame.to_geodetic(np.stack([x[columns], y[rows], np.full(len(rows), height)], axis=1))
+    truth = np.array(warp.transform(_GEODETIC, crs, places[:, 1], places[:, 0]))
+    (across, left), (down, top) = np.polyfit(columns + 0.5, truth[0], 1), np.polyfit(rows + 0.5, truth[1], 1)
+    misses = (truth - [left + across * (columns + 0.5), top + down * (rows + 0.5)]) / [[across], [down]]
+    if (miss := np.abs(misses).max()) > 0.5:
+        warn(
+            f"The flat grid departs from the map by up to {miss:.2g} pixels. "
+            "Save it in parts, with geo_origin near each."
+        )
+    return {"crs": crs, "transform": Affine(across, 0, left, 0, down, top)}
+
+
+def controlled(image: xr.Dataset, frame: LocalFrame) -> dict[str, Any] | None:
+    """Ground control points for an `(azimuth, range)` image, or None if it lacks the geometry."""
+    rows, columns = _lattice(image.sizes["azimuth"], image.sizes["range"])
+    azimuth, distance = image["azimuth"].values[rows], image["range"].values[columns]
+    if "sicd" in image.attrs:
+        require_sarkit("SICD")
+        from sarflow_plugins.formats.sicd.inherited import Inherited
+
+        places = Inherited.unchanged(image).geodetic(distance, azimuth)
+    elif strip := Strip.of(image.isel(channel=0, missing_dims="ignore")):
+        places = frame.to_geodetic(strip.ground(azimuth, distance))
+    else:
+        return None
+    # GDAL fits one polynomial to them, which a jump at the date line would ruin.
+    places[:, 1] = places[0, 1] + (places[:, 1] - places[0, 1] + 180) % 360 - 180
+    points = [
+        GroundControlPoint(row + 0.5, column + 0.5, longitude, latitude, height, str(index))
+        for index, (row, column, (latitude, longitude, height)) in enumerate(zip(rows, columns, places, strict=True))
+    ]
+    return {"crs": CRS.from_epsg(4326), "gcps": points}
+
+
+def _lattice(*shape: int) -> tuple[Any, Any]:
+    """The row and the column of some pixels that are spread evenly, the corners among them."""
+    rows, columns = np.meshgrid(*(np.unique(np.linspace(0, size - 1, _LATTICE).round().astype(int)) for size in shape))
+    return rows.ravel(), columns.ravel()

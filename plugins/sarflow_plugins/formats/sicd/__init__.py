@@ -1,0 +1,41 @@
+"""Sensor Independent Complex Data, NGA.STND.0024, in a NITF file."""
+
+import xarray as xr
+from fsspec import AbstractFileSystem
+
+from sarflow import SarflowError
+from sarflow.plugin import Format, LocalFrame, Source
+from sarflow_plugins.formats.nga import require_sarkit
+from sarflow_plugins.formats.nga.files import StoredFile, starting_with
+from sarflow_plugins.formats.placing import Placing
+
+_SIGNATURES = (b"NITF0", b"NSIF0")
+
+
+class Sicd(Format[Placing]):
+    name = "sicd"
+    summary = "Sensor Independent Complex Data in NITF, versions 1.1 to 1.5"
+    accepts = "one file; writes one channel of a complex image on a level Cartesian grid, of a strip, or from a SICD"
+    options = Placing
+    suffixes = (".nitf", ".ntf")
+
+    def detect(self, source: Source) -> bool:
+        return any(starting_with(source, _SIGNATURES))
+
+    def read(self, source: Source, options: Placing) -> xr.Dataset:
+        if options.geo_origin is not None:
+            raise SarflowError("geo_origin is for writing: a SICD file states its own place. Leave it out.")
+        require_sarkit("SICD")
+        from sarflow_plugins.formats.sicd.reading import read
+
+        file = StoredFile.of(source, "SICD", _SIGNATURES)
+        with file.explained():
+            return read(file)
+
+    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Placing) -> None:
+        if options.geo_origin is not None and "sicd" in dataset.attrs:
+            raise SarflowError("This image came from a SICD, which states its place. Leave geo_origin out.")
+        require_sarkit("SICD")
+        from sarflow_plugins.formats.sicd.writing import write
+
+        write(dataset, options.frame(dataset) or LocalFrame(0, 0), filesystem, path)

@@ -1,0 +1,69 @@
+"""Writes lazy arrays into one flat file, chunk by chunk, so that none has to fit in memory."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.utils import format_bytes
+from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
+from numpy.typing import NDArray
+
+from sarflow import SarflowError
+
+
+@contextlib.contextmanager
+def local_draft(filesystem: AbstractFileSystem, path: str, size: int) -> Iterator[str]:
+    """A local path, in a folder with `size` bytes free, whose file becomes `path` if the block succeeds."""
+    with contextlib.ExitStack() as stack:
+        is_local = isinstance(filesystem, LocalFileSystem)
+        draft = path if is_local else os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "draft")
+        usage = shutil.disk_usage(folder := os.path.dirname(draft))
+        # Some network and FUSE file systems report no size at all.
+        if usage.total and size > usage.free:
+            raise SarflowError(
+                f"Writing this takes {format_bytes(size)}, but only {format_bytes(usage.free)} is free in {folder}. "
+                "Free some space, choose another place, or make the result smaller."
+            )
+        yield draft
+        if not is_local:
+            filesystem.put_file(draft, path)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A matrix that lies in a file, row after row."""
+
+    path: str
+    offset: int
+    columns: int
+    dtype: str
+
+    def __setitem__(self, place: tuple[slice, slice], block: NDArray[Any]) -> None:
+        stored = np.ascontiguousarray(block, self.dtype)
+        start = self.offset + (place[0].start * self.columns + place[1].start) * stored.itemsize
+        # A memory map would answer a full disk with a fatal signal.
+        with open(self.path, "r+b") as file:
+            for row, values in enumerate([stored] if stored.shape[1] == self.columns else stored):
+                file.seek(start + row * self.columns * stored.itemsize)
+                file.write(values.data)
+
+
+def store(matrices: Mapping[int, da.Array], path: str, dtype: str) -> None:
+    """Compute `matrices` together, and write each as `dtype` at its byte offset in the existing local file `path`."""
+    sources = list(matrices.values())
+    targets = [_Rows(path, offset, matrix.shape[1], dtype) for offset, matrix in matrices.items()]
+    if not hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info"):
+        da.store(sources, targets, lock=False)  # type: ignore[arg-type]
+        return
+    # A cluster's workers may not see this disk. They keep the chunks, and hand them over one at a time.
+    for source, target in zip(dask.persist(*sources), targets, strict=True):
+        for place, block in zip(da.core.slices_from_chunks(source.chunks), source.to_delayed().flat, strict=True):
+            target[place] = block.compute()
