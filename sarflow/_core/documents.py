@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from sarflow._core.errors import SarflowError
+from sarflow._core.kinds import Source
 from sarflow._core.locations import Location, locate
 
 MOST_BYTES = 4 * 2**20
@@ -28,28 +29,45 @@ _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
 # A longer run of digits is a checksum or a serial number.
 _LONGEST_NUMBER = 39
+_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
+_PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+# The keys beneath these are names that the user chose, so their letter case counts.
+_NAMING_KEYS = ("systems", "datasets", "recipes", "files")
+_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
-def read_text(location: Location) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file or URL, with `\\n` ending its lines."""
-    name, filesystem, path = locate(location)
+def read_text(file: Location | Source, *, most_bytes: int = MOST_BYTES, strict: bool = True) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with `\\n` ending its lines.
+
+    Args:
+        file: A path, a URL, or a `Source` of one path.
+        most_bytes: A larger file is refused.
+        strict: Whether to refuse bytes of any other encoding. If not, they become U+FFFD.
+    """
+    name, filesystem, path = _place(file)
+    content = bytearray()
     try:
-        with filesystem.open(path, "rb") as file:
-            content = file.read(MOST_BYTES + 1)
+        with filesystem.open(path, "rb") as stream:
+            while len(content) <= most_bytes and (block := stream.read(2**20)):
+                content += block
     except FileNotFoundError:
         raise SarflowError(f"{name} does not exist. Check the path.") from None
     except Exception as error:
         # Each remote file system has errors of its own.
         raise SarflowError(f"Cannot read {name}: {error}. Check the path and its permissions.") from error
-    if len(content) > MOST_BYTES:
-        raise SarflowError(f"{name} is over {MOST_BYTES // 2**20} MB, the limit for a text file. Check the path.")
-    encoding = _encoding(content)
+    if len(content) > most_bytes:
+        raise SarflowError(f"{name} is over {most_bytes / 2**20:g} MB, the limit for such a text file. Check the path.")
+    encoding = _encoding(bytes(content[:4]))
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, "strict" if strict else "replace")
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
         raise SarflowError(f"{name}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8.") from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return re.sub(r"\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _place(file: Location | Source) -> tuple[str, Any, str]:
+    return (file.name, file.filesystem, file.paths[0]) if isinstance(file, Source) else locate(file)
 
 
 def _encoding(content: bytes) -> str:
@@ -60,12 +78,16 @@ def _encoding(content: bytes) -> str:
     return {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0, 0, 2), "utf-8")
 
 
-def read_yaml(location: Location) -> dict[str, Any]:
+def read_yaml(file: Location | Source) -> dict[str, Any]:
     """The mapping in a YAML or JSON file, as plain dicts, lists, text, numbers, booleans and None.
 
-    Keys are always text. `9.6e9` is a number and `010` is ten; `no`, `12:30` and dates are text.
+    Keys are text, in lower case but for the names in a catalog. `9.6e9` and `9,6e9` are numbers and `010` is ten;
+    `no`, `12:30` and dates are text. The limits are 4 MB, 32 levels and 500,000 values, with aliases written out.
     """
-    text, name = read_text(location), locate(location)[0]
+    text, name = read_text(file, strict=False), _place(file)[0]
+    # A comment may be in any code page, since nothing is read from it.
+    if _UNREADABLE in re.sub(r"(?m)(?<!\S)#.*", "", text):
+        read_text(file)
     # The parser takes a no-break space for part of a word, and a tab for a fault even where it indents nothing.
     lines = (line.rstrip(" \t") for line in text.replace("\xa0", " ").split("\n"))
     text = re.sub(r"(?<=[:,])\t+|(?<=\S)\t+(?=#)", " ", "\n".join(lines))
@@ -79,6 +101,8 @@ def read_yaml(location: Location) -> dict[str, Any]:
         raise SarflowError(f"{name}{where}: {problem}. Mend the YAML there.") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise SarflowError(f"{name} is not YAML text: {str(error).splitlines()[0]}. Check the file.") from None
+    if _UNREADABLE in text and _UNREADABLE in repr(content):
+        read_text(file)
     if not isinstance(content, dict):
         found = "is empty" if content is None else f"holds {content!r:.40}"
         raise SarflowError(f"{name} must hold lines of 'key: value', but {found}.")
@@ -104,7 +128,7 @@ class _Builder:
                 content = content if value is None else value
         return content
 
-    def _value(self, event: Any, level: int) -> Any:
+    def _value(self, event: Any, level: int, holds_names: bool = False) -> Any:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 raise _fault(event, f"*{event.anchor} has no finished anchor before it (quote text that begins with *)")
@@ -116,24 +140,27 @@ class _Builder:
         count, deepest, self.deepest = self.count, self.deepest, level
         self._spend(event, 1, level)
         if isinstance(event, yaml.ScalarEvent):
-            value = _scalar(event.value) if event.style is None and event.tag is None else event.value
+            value = _scalar(event) if event.style is None and event.tag is None else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self._value(item, level + 1) for item in self._members()]
         else:
-            value = self._mapping(level + 1)
+            value = self._mapping(level + 1, holds_names, event.flow_style)
         if event.anchor:
             self.anchors[event.anchor] = value, self.count - count, self.deepest - level
         self.deepest = max(deepest, self.deepest)
         return value
 
-    def _mapping(self, level: int) -> dict[str, Any]:
+    def _mapping(self, level: int, holds_names: bool, is_in_braces: bool) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
         for key in self._members():
             if not isinstance(key, yaml.ScalarEvent):
                 raise _fault(key, "a key must be plain text")
-            if key.value in mapping:
+            name = key.value if holds_names else key.value.lower()
+            if name in mapping:
                 raise _fault(key, f"the key {key.value!r} is given twice")
-            mapping[key.value] = self._value(next(self.events), level)
+            mapping[name] = self._value(next(self.events), level, name in _NAMING_KEYS and not holds_names)
+            if is_in_braces and mapping[name] is None and _FLOAT.fullmatch(name):
+                raise _fault(key, f"between braces a comma ends a value, so write ,{name} with a decimal point")
             if key.value == "<<":
                 merged = mapping["<<"] if isinstance(mapping["<<"], list) else [mapping["<<"]]
                 if not all(isinstance(part, dict) for part in merged):
@@ -157,10 +184,16 @@ def _fault(event: Any, problem: str) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
 
 
-def _scalar(text: str) -> Any:
+def _scalar(event: Any) -> Any:
+    text = event.value
     if len(text) > _LONGEST_NUMBER:
         return text
     number = text.replace("\N{MINUS SIGN}", "-")
+    if _PERHAPS_THOUSANDS.fullmatch(number):
+        choices = f"{number.replace(',', '.')} or {number.replace(',', '')}"
+        raise _fault(event, f"the comma in {text} may mark decimals or thousands, so write {choices}")
+    if _DECIMAL_COMMA.fullmatch(number):
+        return float(number.replace(",", "."))
     if _INTEGER.fullmatch(number):
         return int(number)
     return float(number) if _FLOAT.fullmatch(number) else _WORDS.get(text.lower(), text)

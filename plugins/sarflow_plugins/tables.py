@@ -1,0 +1,209 @@
+"""Tables of numbers in text, however a logger or a spreadsheet saved them."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import functools
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sarflow import SarflowError
+from sarflow.plugin import Real, Source, read_text
+
+Decimal = Literal["point", "comma"]
+
+MOST_BYTES = 64 * 2**20
+_SAMPLED_LINES = 40
+_LONGEST_CELL = 80
+# A space stands for any run of white space. Commas come late, since they may be decimal ones.
+_DELIMITERS = (";", "\t", "|", ",", " ")
+_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\0": "\ufffd"})
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
+_REAL = r"(?:\d{1,3}(?:[ ',.]\d{3})+(?:[.,]\d+)?|\d+\.?|\d*[.,]\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = re.compile(rf"\(?[-+]?(?:{_REAL}(?:[ij]| ?[-+] ?-?{_REAL}[ij])?|nan|inf)\)?", re.IGNORECASE)
+_CLOCK = re.compile(r"(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)")
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d.*")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} ']\d{{3}})+") for mark in ".,"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of a file as text, with titles, headers and comments still among them."""
+
+    name: str
+    rows: Sequence[Row]
+    delimiter: str
+    decimal: Decimal | None
+
+    @classmethod
+    def read(cls, file: str | os.PathLike[str] | Source, name: str, decimal: Decimal | None = None) -> Table:
+        """Blank rows are left out. `decimal` settles numbers such as 1,234 where no other cell does."""
+        # Numbers are the same in every code page.
+        text = _INVISIBLE.sub("", read_text(file, most_bytes=MOST_BYTES, strict=False)).translate(_PLAIN)
+        lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+        if not lines:
+            raise SarflowError(f"{name} is empty. Check the path, or copy the file again.")
+        delimiter = _delimiter([line for _, line in lines], decimal)
+        rows = []
+        for number, line in lines:
+            is_comment = line.lstrip().startswith(("#", "%", "!", "//"))
+            rows.append(Row(number, split(line.lstrip(" #%!/") if is_comment else line, delimiter), is_comment))
+        return cls(name, rows, delimiter, decimal)
+
+    def body(self, header: int | None = None) -> list[Row]:
+        """The rows of values: those after the row of index `header`, or else after any titles."""
+        rows = [row for row in self.rows[0 if header is None else header + 1 :] if not row.is_comment]
+        if header is None:
+            width = len(rows[len(rows) // 2].cells) if rows else 0
+            rows = rows[next((index for index, row in enumerate(rows) if not _is_title(row, width)), len(rows)) :]
+        else:
+            # Logs that were joined repeat their header.
+            rows = [row for row in rows if row.cells != self.rows[header].cells]
+        if not rows:
+            raise SarflowError(f"{self.name} holds no rows of numbers. Check the path and the file.")
+        return rows
+
+    def matrix(self) -> NDArray[Any]:
+        """All the values, `(row, column)`, real or complex."""
+        rows = self.body()
+        width = len(rows[0].cells)
+        if odd := next((row for row in rows if len(row.cells) != width), None):
+            raise self.fault(odd, f"it has {len(odd.cells)} cells, but line {rows[0].line} has {width}")
+        columns = [index for index in range(width) if any(row.cells[index] for row in rows)]
+        return self.numbers(rows, columns, is_real=False)
+
+    def numbers(self, rows: Sequence[Row], columns: Sequence[int], is_real: bool = True) -> NDArray[Any]:
+        """The finite values `(row, column)` of some columns."""
+        cells = [[row.cells[index] if index < len(row.cells) else "" for index in columns] for row in rows]
+        comma = self._has_decimal_commas(rows, cells)
+        try:
+            values = np.array([[cell.replace(",", ".") for cell in row] for row in cells] if comma else cells, float)
+            if np.isfinite(values).all() and not (comma and any("." in cell for row in cells for cell in row)):
+                return values
+        except ValueError:
+            pass
+        parsed = np.array(list(self._one_by_one(rows, cells, comma, is_real)), complex).reshape(len(rows), -1)
+        return parsed if parsed.imag.any() else parsed.real
+
+    def times(self, rows: Sequence[Row], column: int) -> Real | None:
+        """A column of clock times or ISO 8601 dates in seconds, or None if it holds plain numbers."""
+        cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
+        if ":" not in cells[0]:
+            return None
+        seconds = [parse_time(cell) for cell in cells]
+        if None in seconds:
+            index = seconds.index(None)
+            problem = f"{cells[index]!r:.40} is not seconds, or a time such as 12:30:05.25 or 2024-05-01T12:30:05.25"
+            raise self.fault(rows[index], problem)
+        return np.array(seconds, float)
+
+    def fault(self, row: Row, problem: str, remedy: str = "Mend or delete that line") -> SarflowError:
+        return SarflowError(f"{self.name}, line {row.line}: {problem}. {remedy}.")
+
+    def _one_by_one(self, rows: Sequence[Row], cells: list[list[str]], comma: bool, is_real: bool) -> Iterator[complex]:
+        for row, texts in zip(rows, cells, strict=True):
+            for text in texts:
+                value = _value(text, comma)
+                if value is None or not np.isfinite(value) or (is_real and value.imag):
+                    raise self.fault(row, f"{text!r:.40} is not a finite number" if text else "a value is missing")
+                yield value
+
+    def _has_decimal_commas(self, rows: Sequence[Row], cells: list[list[str]]) -> bool:
+        if self.decimal:
+            return self.decimal == "comma"
+        # Where semicolons part the cells, 1.234 may well be over a thousand.
+        if self.delimiter != ";" and not any("," in cell for row in cells for cell in row):
+            return False
+        doubt = None
+        for row, texts in zip(rows, cells, strict=True):
+            for text in filter(is_number, texts):
+                if not (marks := re.findall("[.,]", text)):
+                    continue
+                if not _GROUPED[marks[-1]].fullmatch(text):
+                    return marks[-1] == ","
+                if len(marks) > 1:
+                    return marks[-1] == "."
+                doubt = doubt or (row, text)
+        if doubt:
+            problem = f"the mark in {doubt[1]} may part decimals or thousands, and no other cell tells which"
+            raise self.fault(doubt[0], problem, "Beside the file's name, add 'decimal: point' or 'decimal: comma'")
+        return False
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) <= _LONGEST_CELL and _NUMBER.fullmatch(cell) is not None
+
+
+def parse_time(text: str) -> float | None:
+    """Seconds since midnight for a clock time, or since 1970 for an ISO 8601 date, by default in UTC."""
+    if clock := _CLOCK.fullmatch(text):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+    try:
+        moment = datetime.datetime.fromisoformat(text.replace("/", "-")) if _DATE.fullmatch(text) else None
+        return moment and moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without their quotes and padding."""
+    if delimiter == " ":
+        # A unit in brackets belongs to the name before it.
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^\s\d]{1,12}[)\]])?', line)]
+    if '"' not in line or len(line) > csv.field_size_limit():
+        return [cell.strip() for cell in line.split(delimiter)]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _delimiter(lines: Sequence[str], decimal: Decimal | None) -> str:
+    """The one that cuts a sample of the lines into the largest share of numbers, or else one that cuts nothing."""
+    sample = [line for line in lines[:: -(-len(lines) // _SAMPLED_LINES)] + list(lines[-1:]) if re.search(r"\d", line)]
+    sample = [line[:4096] for line in sample]
+    shares = {delimiter: sum(map(functools.partial(_share, delimiter), sample)) for delimiter in _DELIMITERS}
+    best = max(shares, key=shares.__getitem__)
+    is_one_column = best == "," and decimal == "comma" and all(line.count(",") < 2 for line in sample)
+    return best if shares[best] and not is_one_column else "\t"
+
+
+def _share(delimiter: str, line: str) -> float:
+    cells = split(line, delimiter)
+    filled = [cell for cell in cells if cell]
+    if len(cells) < 2 or not filled:
+        return 0.0
+    return sum(is_number(cell) or parse_time(cell) is not None for cell in filled) / len(filled)
+
+
+def _is_title(row: Row, width: int) -> bool:
+    """A row of numbers with one bad cell is not taken for a title, so that it is not dropped in silence."""
+    filled = [cell for cell in row.cells if cell]
+    numbers = sum(is_number(cell) or parse_time(cell) is not None for cell in filled)
+    if numbers == len(filled):
+        return False
+    return numbers <= len(filled) / 2 or len(row.cells) != width
+
+
+def _value(text: str, comma: bool) -> complex | None:
+    if not is_number(text):
+        return None
+    point, group = (",", ".") if comma else (".", ",")
+    if group in text and not _GROUPED[group].fullmatch(text.partition(point)[0]):
+        return None
+    plain = re.sub(f"[{group} '()]", "", text).replace(point, ".").replace("+-", "-")
+    try:
+        return complex(re.sub("[iI]$", "j", plain))
+    except ValueError:
+        return complex(math.nan)
