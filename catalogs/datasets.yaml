@@ -20,6 +20,19 @@ datasets:
     licence: Apache-2.0
     folder: arc-77ghz
     url: https://raw.githubusercontent.com/CDOrtona/Arc-Synthetic-Aperture-Radar-/23d96b62aa178977ecc7a47a7c6df7985d51392e/sim
+    format: described
+    options:
+      description:
+        data: {dtype: int16, samples: 256, interleave: iiqq, subtract_mean: true}
+        waveform:
+          name: fmcw
+          start_frequency: 77e9
+          chirp_rate: 39.058e12
+          sample_rate: 2.652e6
+          sample_delay: 3.94e-6
+          sign: +1
+        # The author gives the arm as 0.20 m, but 0.213 m focuses better.
+        track: {name: arc, radius: 0.213, bearing_deg: [0, 180], beamwidth_deg: 60}
     files:
       Prova_Esterna_7.bin: 145bee94a998321c3dc451e540bab98d03b44138dd7bf34878da07d88c3ca534
 

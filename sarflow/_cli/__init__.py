@@ -15,6 +15,7 @@ from sarflow._cli.catalog import catalog
 from sarflow._cli.demo import demo
 from sarflow._cli.focus import focus
 from sarflow._cli.info import info
+from sarflow._cli.init import init
 from sarflow._cli.plugins import plugins
 from sarflow._cli.run import run
 from sarflow._cli.terminal import say, warn
@@ -29,7 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (demo, focus, run, info, plugins, catalog, train):
+for _command in (demo, init, focus, run, info, plugins, catalog, train):
     app.command()(_command)
 
 

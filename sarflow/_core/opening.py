@@ -1,6 +1,6 @@
 """`sf.open`: finds the format of a source and has it read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -30,11 +30,11 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
         if format is None:
             raise SarflowError(
                 f"The catalog names no format that reads {listed.name}. `sarflow catalog {listed.name} --fetch` prints "
-                "the paths of its files: load their arrays, and pass them to an sf.from_... function."
+                "the paths of its files: describe them with `sarflow init`, or pass arrays to an sf.from_... function."
             )
         found = replace(gather(listed.fetch()), name=listed.name)
     try:
-        entry = registry().find(Format, _detect(found) if format is None else format)
+        entry = registry().find(Format, _detect(found, options) if format is None else format)
         parsed = entry.plugin.parse(options)
         dataset = entry.plugin.read(found, parsed)
     except OSError as error:
@@ -45,15 +45,21 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
     return stamp(dataset, kind, entry.step("open", parsed, source=found.name))
 
 
-def _detect(source: Source) -> str:
+def _detect(source: Source, options: Mapping[str, Any]) -> str:
     readers: list[Entry[Format[Any]]] = [
         entry for entry in registry().of_kind(Format) if type(entry.plugin).read is not Format.read
     ]
     claims = sorted({entry.plugin.name for entry in readers if entry.plugin.detect(source)})
+    if options:
+        # Options that only one format has can say what the content does not.
+        takers = sorted(
+            {entry.plugin.name for entry in readers if options.keys() <= entry.plugin.options.model_fields.keys()}
+        )
+        claims = [name for name in takers if name in claims or (len(takers) == 1 and not claims)] or claims
     if len(claims) == 1:
         return claims[0]
     if claims:
-        raise SarflowError(f"{source.name} can be read as {' or '.join(claims)}. Choose one with format=.")
+        raise SarflowError(f"{source.name} can be read as {' or '.join(claims)}. Choose one with format= or --format.")
     if all(source.filesystem.size(path) == 0 for path in source.files):
         raise SarflowError(
             f"{source.name} is empty: it holds no data to open. Check the path, or copy the data again. "
@@ -62,7 +68,8 @@ def _detect(source: Source) -> str:
     message = (
         f"{source.name} is not in a known format, or it is damaged. "
         f"These formats can be read: {', '.join(sorted(entry.plugin.name for entry in readers))}. "
-        "For other data, load the arrays and pass them to an sf.from_... function."
+        "For your own radar's data, run `sarflow init` on the data file and fill in the description that it writes, "
+        "or pass the arrays to an sf.from_... function."
     )
     if registry().failures:
         message += f" These plugins failed to load: {'; '.join(registry().failures)}"

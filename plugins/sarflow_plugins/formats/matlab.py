@@ -1,4 +1,4 @@
-"""Finds the numeric fields of a struct in a MATLAB level 5 file, and reads only those asked for.
+"""Finds the numeric arrays and struct fields in a MATLAB level 5 file, and reads only those asked for.
 
 scipy reads a struct whole, which would load every sample of a collection to learn its geometry.
 
@@ -8,17 +8,23 @@ flags, shape, name, then real and imaginary parts or, for a struct, the field na
 """
 
 import io
+import itertools
 import math
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+DEFLATE_RATIO = 1032
+"""The most that deflate can shrink anything by."""
 _HEADER_BYTES = 128
+_HEAD_BYTES = 4096
+"""Enough for a matrix's flags, shape and name."""
+_MOST_MEMBERS = 10_000
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT_CLASS, _NUMERIC_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -66,30 +72,54 @@ class _Element:
             yield _Element(self.stream, self.byte_order, kind, start, length)
             position = following
 
-    def inflated(self) -> "_Element":
+    def inflated(self, most: int | None = None) -> "_Element":
+        """The element inside, or its first `most` bytes. Memory follows what really comes out, not what is declared."""
+        self.stream.seek(self.start)
+        inflater, content, left, wanted = zlib.decompressobj(), io.BytesIO(), self.length, 8
+        kind, length = None, 0
         try:
-            content = zlib.decompress(self.content())
+            while content.tell() < wanted and not inflater.eof:
+                if not (packed := inflater.unconsumed_tail):
+                    packed = self.stream.read(min(left, most or 2**20))
+                    left -= len(packed)
+                if not content.write(inflater.decompress(packed, min(wanted - content.tell(), 2**24))) and not packed:
+                    break
+                if kind is None and content.tell() == 8:
+                    kind, length = struct.unpack(f"{self.byte_order}II", content.getvalue())
+                    if length > DEFLATE_RATIO * self.length:
+                        raise MatlabError(f"it declares {length} bytes, more than its compressed data can hold")
+                    # Asking for a little more takes zlib to the checksum at the end.
+                    wanted = min(most or 2**33, 8 + length + 16)
         except zlib.error:
             raise MatlabError("its compressed data is corrupt") from None
-        return next(_Element(io.BytesIO(content), self.byte_order, 0, 0, max(len(content), 1)).children())
+        if kind is None or content.tell() < min(wanted, 8 + length) or not (most or inflater.eof):
+            raise MatlabError("its compressed data is truncated or corrupt")
+        return _Element(content, self.byte_order, kind, 8, length)
 
 
 class Matrix:
     """A MATLAB array of any class. It can be read while its file is open."""
 
-    def __init__(self, element: _Element) -> None:
-        parts = list(element.children())
+    def __init__(self, element: _Element, is_head: bool = False) -> None:
+        """With `is_head`, the stream may end soon after the name."""
+        children, self._length = element.children(), element.length
+        parts = list(itertools.islice(children, 3))
         if element.type != _MATRIX or len(parts) < 3 or (parts[0].type, parts[0].length) != (6, 8):
             raise MatlabError("an array in it is corrupt")
         flags = int(parts[0].numbers()[0])
         self._class, self.is_complex = flags & 0xFF, bool(flags & _COMPLEX_FLAG)
+        if parts[1].type == 5 and parts[1].length > _HEAD_BYTES // 2:
+            raise MatlabError("an array in it is corrupt")
         self.shape = tuple(map(int, parts[1].numbers())) if parts[1].type == 5 else ()
-        self.name = parts[2].content().decode("latin-1")
-        self._parts = parts[3:]
+        self.name = replace(parts[2], length=min(parts[2].length, 256)).content().decode("latin-1")
+        self.is_struct = self._class == _STRUCT_CLASS and self.shape == (1, 1)
+        self.is_numeric = self._class in _NUMERIC_CLASSES
+        self._is_head = is_head
+        self._parts = [] if is_head else list(itertools.islice(children, _MOST_MEMBERS if self.is_struct else 3))
 
     def fields(self) -> dict[str, "Matrix"]:
         """The non-empty fields of a single struct. Anything else has none."""
-        if self._class != _STRUCT_CLASS or self.shape != (1, 1):
+        if not self.is_struct:
             return {}
         if len(self._parts) < 2 or (self._parts[0].type, self._parts[0].length) != (5, 4):
             raise MatlabError("a struct in it is corrupt")
@@ -104,13 +134,21 @@ class Matrix:
 
     def check(self) -> None:
         """Raise unless it is numeric and holds as many values as its shape says."""
-        if (
-            self._class not in _NUMERIC_CLASSES
-            or min(self.shape, default=-1) < 0
-            or len(self._parts) != 1 + self.is_complex
-            or any(part.length != math.prod(self.shape) * part.dtype().itemsize for part in self._parts)
+        count = math.prod(self.shape)
+        if not self.is_numeric or min(self.shape, default=-1) < 0:
+            raise MatlabError("an array in it is corrupt or not numeric")
+        if count > self._length:
+            raise MatlabError(f"an array in it claims {count} values, but holds {self._length} bytes")
+        if not self._is_head and (
+            len(self._parts) != 1 + self.is_complex
+            or any(part.length != count * part.dtype().itemsize for part in self._parts)
         ):
             raise MatlabError("an array in it is corrupt or not numeric")
+
+    def places(self) -> list[tuple[int, np.dtype[Any]]]:
+        """The offset in the stream and the type of the real part, and of any imaginary part."""
+        self.check()
+        return [(part.start, part.dtype()) for part in self._parts]
 
     def values(self) -> NDArray[Any]:
         """The values as they are stored: flat, with the first index running fastest."""
@@ -119,12 +157,25 @@ class Matrix:
         if not self.is_complex:
             return real
         values = np.empty(real.size, np.result_type(real, np.complex64))
-        values.real, values.imag = real, self._parts[1].numbers()
+        with np.errstate(all="ignore"):
+            values.real, values.imag = real, self._parts[1].numbers()
         return values
 
 
-def struct_fields(file: IO[bytes], name: str) -> dict[str, Matrix]:
-    """The fields of the struct `name` in `file`, or none if the file is sound but has no such struct."""
+class Variable:
+    """A matrix at the top of a file. Only the head of a compressed one is inflated to learn its name and shape."""
+
+    def __init__(self, element: _Element) -> None:
+        self._element, self.is_compressed = element, element.type == _COMPRESSED
+        self.head = Matrix(element.inflated(_HEAD_BYTES), is_head=True) if self.is_compressed else Matrix(element)
+        self.name = self.head.name
+
+    def matrix(self) -> Matrix:
+        return Matrix(self._element.inflated()) if self.is_compressed else self.head
+
+
+def variables(file: IO[bytes]) -> Iterator[Variable]:
+    """Those of `file`, in order."""
     header = file.read(_HEADER_BYTES)
     if len(header) < _HEADER_BYTES:
         raise MatlabError("it is truncated" if header else "it is empty")
@@ -134,8 +185,10 @@ def struct_fields(file: IO[bytes], name: str) -> dict[str, Matrix]:
     length = file.seek(0, io.SEEK_END) - _HEADER_BYTES
     if not length:
         raise MatlabError("it is truncated")
-    for element in _Element(file, byte_order, 0, _HEADER_BYTES, length).children():
-        matrix = Matrix(element.inflated() if element.type == _COMPRESSED else element)
-        if matrix.name == name:
-            return matrix.fields()
-    return {}
+    return map(Variable, _Element(file, byte_order, 0, _HEADER_BYTES, length).children())
+
+
+def struct_fields(file: IO[bytes], name: str) -> dict[str, Matrix]:
+    """The fields of the struct `name` in `file`, or none if the file is sound but has no such struct."""
+    found = next((variable for variable in variables(file) if variable.name == name), None)
+    return found.matrix().fields() if found and found.head.is_struct else {}

@@ -1,0 +1,222 @@
+"""Arrays that lie in a file, and are read a part at a time. They hold no open file, so tasks can carry them."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import numpy as np
+from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.memory import MemoryFileSystem
+from numpy.typing import NDArray
+
+from sarflow import SarflowError
+from sarflow.plugin import Source
+from sarflow_plugins.formats.stamps import stamp
+
+Spans = Sequence[tuple[int, int]]
+"""Runs of indices, each from its start up to its stop."""
+MOST_AXES = 8
+_ONE_REQUEST_BYTES = 8 * 2**20
+
+
+class DamageError(ValueError):
+    """A file is damaged. The message is a clause that says how."""
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    """For messages."""
+    filesystem: AbstractFileSystem
+    path: str
+    size: int
+    stamp: str
+    """Changes when the file does."""
+
+    @classmethod
+    def at(cls, name: str, filesystem: AbstractFileSystem, path: str) -> File:
+        try:
+            details = filesystem.info(path)
+        except FileNotFoundError:
+            raise SarflowError(f"{name} does not exist. Check the path.") from None
+        except Exception as error:
+            # Each remote file system has errors of its own.
+            raise SarflowError(f"Cannot read {name}: {error}. Check the path and its permissions.") from error
+        if details["type"] != "file" or details["size"] is None:
+            raise SarflowError(f"{name} is not a plain file of known size. Check the path.")
+        if not details["size"]:
+            raise SarflowError(f"{name} is empty. Check the path, or copy the file again.")
+        return cls(name, filesystem, path, details["size"], stamp(details))
+
+    @property
+    def source(self) -> Source:
+        return Source(self.name, self.filesystem, [self.path])
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[IO[bytes]]:
+        """A stream of its own. Whatever goes wrong while it is read becomes a `SarflowError` that names the file."""
+        # The memory file system shares one position among all readers, and a plain web server cannot seek.
+        is_small = self.size <= _ONE_REQUEST_BYTES and not isinstance(self.filesystem, LocalFileSystem)
+        is_fetched = is_small or isinstance(self.filesystem, MemoryFileSystem)
+        try:
+            with (
+                io.BytesIO(self.filesystem.cat_file(self.path)) if is_fetched else self.filesystem.open(self.path) as f
+            ):
+                yield f
+        except (SarflowError, MemoryError):
+            raise
+        except Exception as error:
+            # zipfile, h5py and each remote file system have errors of their own.
+            cause = str(error).rstrip(".") or "it is truncated"
+            raise SarflowError(f"Cannot read {self.name}: {cause}. Copy or save the file again.") from error
+
+    def head(self, count: int) -> bytes:
+        with self.opened() as stream:
+            return stream.read(count)
+
+
+@dataclass(frozen=True, eq=False)
+class Stored(ABC):
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether a part costs less to read than the whole."""
+        return True
+
+    @abstractmethod
+    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
+        """The values at `spans` along `axis`, joined."""
+
+    def values(self) -> NDArray[Any]:
+        return self.read(0, [(0, self.shape[0])])
+
+
+@dataclass(frozen=True, eq=False)
+class Flat(Stored):
+    """Numbers one after another from `offset`, the last index running fastest. A dtype of V3 is a 24-bit integer."""
+
+    file: File
+    offset: int
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def within(cls, file: File, offset: int, end: int, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Flat:
+        """The array, if it fits before the byte `end`."""
+        claimed, held = math.prod(shape) * dtype.itemsize, max(min(end, file.size) - offset, 0)
+        if claimed > held:
+            raise DamageError(f"it is truncated: its header claims {claimed} bytes of data, but it holds {held}")
+        return cls(shape, dtype.kind == "c", file, offset, dtype)
+
+    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
+        planes, length = math.prod(self.shape[:axis]), self.shape[axis]
+        stride = math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize
+        shape = (*self.shape[:axis], sum(stop - start for start, stop in spans), *self.shape[axis + 1 :])
+        if list(spans) == [(0, length)]:
+            planes, spans = 1, [(0, planes * length)]
+        content = bytearray()
+        with self.file.opened() as stream:
+            for plane in range(planes):
+                for start, stop in spans:
+                    stream.seek(self.offset + (plane * length + start) * stride)
+                    content += stream.read((stop - start) * stride)
+            if len(content) != math.prod(shape) * self.dtype.itemsize:
+                raise DamageError("it has changed since it was opened")
+        if self.dtype.kind != "V":
+            return np.frombuffer(content, self.dtype).reshape(shape)
+        words = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
+        return (words.view("<i4") >> 8).reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Whole(Stored):
+    """An array that can only be read in one piece."""
+
+    @property
+    def is_seekable(self) -> bool:
+        return False
+
+    @abstractmethod
+    def load(self) -> NDArray[Any]: ...
+
+    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
+        values = self.load()
+        parts = [values[(slice(None),) * axis + (slice(*span),)] for span in spans]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded(Whole):
+    content: NDArray[Any]
+
+    def load(self) -> NDArray[Any]:
+        return self.content
+
+
+@dataclass(frozen=True, eq=False)
+class View(Stored):
+    source: Stored
+
+    @property
+    def is_seekable(self) -> bool:
+        return self.source.is_seekable
+
+
+@dataclass(frozen=True, eq=False)
+class Picked(View):
+    """`source` with its `axes` in this order. The others have one element."""
+
+    axes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, source: Stored, axes: Sequence[int]) -> Picked:
+        return cls(tuple(source.shape[axis] for axis in axes), source.is_complex, source, tuple(axes))
+
+    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
+        values = np.moveaxis(self.source.read(self.axes[axis], spans), self.axes, range(len(self.axes)))
+        return values.reshape(values.shape[: len(self.axes)])
+
+
+def transposed(array: Stored) -> Stored:
+    return Picked.of(array, range(len(array.shape))[::-1])
+
+
+def squeezed(array: Stored) -> Stored:
+    return Picked.of(array, [axis for axis, count in enumerate(array.shape) if count > 1] or [0])
+
+
+@dataclass(frozen=True, eq=False)
+class Paired(View):
+    """`source` as the real part of a complex array."""
+
+    imaginary: Stored
+
+    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
+        return to_complex(self.source.read(axis, spans), self.imaginary.read(axis, spans))
+
+
+def to_complex(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[Any]:
+    values = np.empty(real.shape, np.result_type(real, np.complex64))
+    with np.errstate(invalid="ignore"):
+        values.real, values.imag = real, imaginary
+    return values
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a file holds."""
+
+    kind: str
+    arrays: dict[str, Stored | str] = field(default_factory=dict)
+    """By name: each array, or a clause that says why it is not read. A file of one array names it ""."""
+    sample_rate: float | None = None
+    zero: float = 0.0
+    """The value that stands for no signal."""

@@ -1,0 +1,61 @@
+"""WAV recordings, as one array `(frame, channel)`.
+
+A file is a run of chunks, each a name, a length and content padded to two bytes. `fmt ` says how the samples in
+`data` are coded. RF64, for recordings beyond 4 GB, gives the length of `data` in `ds64`.
+"""
+
+import struct
+from typing import IO, Any
+
+import numpy as np
+
+from sarflow import SarflowError
+from sarflow_plugins.formats.containers.stored import Contents, DamageError, File, Flat
+
+_INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_CODINGS = {(_INTEGER, 1): "u1", (_INTEGER, 2): "<i2", (_INTEGER, 3): "V3", (_INTEGER, 4): "<i4"}
+_CODINGS |= {(_FLOAT, 4): "<f4", (_FLOAT, 8): "<f8"}
+_MOST_CHUNKS = 1000
+
+
+def is_wav(head: bytes) -> bool:
+    return head[:4] in (b"RIFF", b"RF64") and head[8:12] == b"WAVE"
+
+
+def read_wav(file: File) -> Contents:
+    with file.opened() as stream:
+        chunks, start, length = _chunks(stream)
+        if len(coding := chunks.get(b"fmt ", b"")) < 16:
+            raise DamageError("its header does not say how the samples are coded")
+        tag, channels, rate, _, frame_bytes = struct.unpack("<HHIIH", coding[:14])
+        if tag == _EXTENSIBLE:
+            tag = int.from_bytes(coding[24:26], "little")
+        if not channels or not rate or frame_bytes % channels:
+            raise DamageError("its header is corrupt")
+        if (code := _CODINGS.get((tag, frame_bytes // channels))) is None:
+            raise SarflowError(f"{file.name} is compressed audio, or damaged. Record or export it as plain PCM.")
+        if length == 0xFFFFFFFF and b"ds64" in chunks:
+            length = int.from_bytes(chunks[b"ds64"][8:16], "little")
+        if not frame_bytes <= length <= file.size - start:
+            raise SarflowError(
+                f"{file.name} is truncated or unfinished: its header claims {length} bytes of samples, but it holds "
+                f"{file.size - start}. Copy it again, or describe it as raw binary with header_bytes: {start}."
+            )
+        dtype: np.dtype[Any] = np.dtype(code)
+        frames = Flat.within(file, start, file.size, dtype, (length // frame_bytes, channels))
+    return Contents("wav", {"": frames}, float(rate), 128.0 if code == "u1" else 0.0)
+
+
+def _chunks(stream: IO[bytes]) -> tuple[dict[bytes, bytes], int, int]:
+    """The beginnings of the chunks before the samples, and the samples' offset and stated length."""
+    chunks, position = {}, 12
+    for _ in range(_MOST_CHUNKS):
+        stream.seek(position)
+        if len(tag := stream.read(8)) < 8:
+            break
+        name, length = struct.unpack("<4sI", tag)
+        if name == b"data":
+            return chunks, position + 8, length
+        chunks[name] = stream.read(min(length, 40))
+        position += 8 + length + length % 2
+    raise DamageError("it is truncated or corrupt before its samples begin")

@@ -1,0 +1,141 @@
+"""Where a description puts the antennas at each pulse."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sarflow import SarflowError
+from sarflow.plugin import LocalFrame, Real
+from sarflow_plugins.formats.containers import kind_of
+from sarflow_plugins.formats.containers.stored import File
+from sarflow_plugins.formats.described.arrays import Files
+from sarflow_plugins.formats.described.schema import GEOMETRIES, Description, Mount, Pointing, Rail, Recorded
+from sarflow_plugins.geometry.logs import Fixes, read_fixes
+from sarflow_plugins.tables import Table
+
+_UP = np.array([0.0, 0.0, 1.0])
+_SHAPES_ONLY = ("arc", "circular")
+
+
+@dataclass(frozen=True)
+class Track:
+    """Vectors are `(pulse, xyz)`, or for several receivers `(channel, pulse, xyz)`."""
+
+    tx_position: Real
+    rx_position: Real
+    velocity: Real | None = None
+    """None unless the pulses' times are known."""
+    boresight: Real | None = None
+    beamwidth_deg: float | None = None
+    frame: LocalFrame | None = None
+
+
+def track_of(description: Description, files: Files, pulses: int, time: Real | None) -> Track:
+    """`time(pulse)` is in seconds from the first pulse, if it is known."""
+    options = description.track
+    if isinstance(options, Rail):
+        track = _pointed(_rail(options, pulses, time), options)
+    elif isinstance(options, Recorded):
+        track = _pointed(_recorded(options, files, pulses, time), options)
+    else:
+        if time is None and description.track_name not in _SHAPES_ONLY:
+            raise _needs_times(f"The track {description.track_name}")
+        ticks = np.arange(float(pulses)) if time is None else time
+        antennas = GEOMETRIES[description.track_name].antennas(ticks, options)
+        tx = _full(antennas.tx_position, pulses)
+        track = Track(
+            tx,
+            tx if antennas.rx_position is None else _full(antennas.rx_position, pulses),
+            None if time is None else _full(antennas.tx_velocity, pulses),
+            None if antennas.boresight is None or not antennas.beamwidth_deg else _full(antennas.boresight, pulses),
+            antennas.beamwidth_deg,
+        )
+    return _mounted(track, description.mount)
+
+
+def _full(vectors: Real, pulses: int) -> Real:
+    return np.broadcast_to(vectors, (*np.shape(vectors)[:-2], pulses, 3))
+
+
+def _needs_times(subject: str) -> SarflowError:
+    return SarflowError(f"{subject} needs the time of each pulse. Add prf to the waveform.")
+
+
+def _rail(rail: Rail, pulses: int, time: Real | None) -> Track:
+    if rail.speed is not None and time is None:
+        raise _needs_times("A rail with a speed")
+    ticks = np.arange(float(pulses)) if time is None else time
+    rate = rail.speed or (rail.length or (rail.step or 0) * (pulses - 1)) / ticks[-1]
+    position = np.outer(ticks, [rate, 0, 0]) + rail.start
+    return Track(position, position, None if time is None else _full(np.array([rate, 0, 0]), pulses))
+
+
+def _recorded(options: Recorded, files: Files, pulses: int, time: Real | None) -> Track:
+    file = files.file(options.file)
+    if options.variable is None and kind_of(file) in ("text", "binary"):
+        fixes = read_fixes(Table.read(file.source, file.name, options.decimal), options)
+    else:
+        fixes = Fixes(None, _positions(options, files, file, pulses))
+    if fixes.time is not None and time is not None:
+        antennas = fixes.at(time, options.start)
+        assert antennas.rx_position is not None
+        return Track(antennas.tx_position, antennas.rx_position, antennas.tx_velocity, frame=fixes.frame)
+    if options.start is not None:
+        raise _needs_times("start") if fixes.time is not None else SarflowError(f"start needs times in {file.name}.")
+    if len(fixes.position) != pulses:
+        remedy = "Add prf to the waveform" if fixes.time is not None else "Give one for each, or add a time column"
+        raise SarflowError(f"{file.name} has {len(fixes.position)} positions, but there are {pulses} pulses. {remedy}.")
+    # Times in a log alone may be those of stops, so only the waveform's prf shows that the antenna moves on.
+    velocity = None if time is None else np.gradient(fixes.position, time, axis=0)
+    rx = fixes.position if fixes.rx_position is None else fixes.rx_position
+    return Track(fixes.position, rx, velocity, frame=fixes.frame)
+
+
+def _positions(options: Recorded, files: Files, file: File, pulses: int) -> Real:
+    if unused := options.model_fields_set & {"columns", "ground_height", "origin"}:
+        raise SarflowError(f"{min(unused)} is for a table. A track in an array is x, y and z in metres.")
+    if isinstance(options.variable, tuple):
+        return np.column_stack([files.numbers(file, name, "the track", [(pulses,)]) for name in options.variable])
+    positions = files.numbers(file, options.variable, "the track", [(pulses, 3), (3, pulses)])
+    return positions if positions.shape == (pulses, 3) else positions.T
+
+
+def _ahead(position: Real) -> Real:
+    """The level direction of travel, taken over several pulses so that jitter does not turn it."""
+    index, reach = np.arange(len(position)), max(len(position) // 64, 1)
+    travel = position[np.minimum(index + reach, len(position) - 1)] - position[np.maximum(index - reach, 0)]
+    length = np.linalg.norm(travel[:, :2], axis=1, keepdims=True)
+    if not length.all():
+        raise SarflowError(
+            f"look and the offsets follow the direction of travel, but at pulse {length.argmin()} the antenna stands "
+            "still. Leave them out, or cut the track and the data to the part that moves."
+        )
+    return travel * [1, 1, 0] / length
+
+
+def _pointed(track: Track, options: Pointing) -> Track:
+    if options.beamwidth_deg is None:
+        return track
+    looks: dict[str, Callable[[Real], Real]] = {
+        "left": lambda position: np.cross(_UP, _ahead(position)),
+        "right": lambda position: np.cross(_ahead(position), _UP),
+        "origin": np.negative,
+    }
+    return replace(
+        track, boresight=looks[options.look or "left"](track.tx_position), beamwidth_deg=options.beamwidth_deg
+    )
+
+
+def _mounted(track: Track, mount: Mount) -> Track:
+    if mount.tx_offset is None and mount.rx_offset is None:
+        return track
+    ahead = _ahead(track.tx_position)
+    axes = np.stack([ahead, np.cross(_UP, ahead), np.broadcast_to(_UP, ahead.shape)])
+    tx_offset = mount.tx_offset or (0.0, 0.0, 0.0)
+    tx, rx = (np.tensordot(offset, axes, 1) for offset in (tx_offset, mount.rx_offset or tx_offset))
+    if rx.ndim == track.rx_position.ndim == 3:
+        raise SarflowError("Give either several baselines or several rx_offset, not both.")
+    return replace(track, tx_position=track.tx_position + tx, rx_position=track.rx_position + rx)

@@ -1,0 +1,52 @@
+"""`sarflow init`: a description of your own radar's data, to fill in."""
+
+import posixpath
+import shlex
+from typing import Annotated, Any
+
+import typer
+
+from sarflow._cli.terminal import say
+from sarflow._core.errors import SarflowError
+
+
+def init(
+    data: Annotated[
+        str | None, typer.Argument(metavar="DATA", help="A .npy, .npz, .mat, HDF5, text, WAV or raw binary file.")
+    ] = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The description to write. Default: DATA's name, with .yaml.")
+    ] = None,
+    waveform: Annotated[str, typer.Option(metavar="NAME", help="fmcw, pulsed or stepped.")] = "fmcw",
+    track: Annotated[str, typer.Option(metavar="NAME", help="rail, arc or measured (a CSV file).")] = "rail",
+) -> None:
+    """Write a commented description of your own radar's data.
+
+    Fill in its blank values, then give it to `sarflow focus`. An existing file is never replaced.
+    """
+    from sarflow._core.kinds import Format, Source
+    from sarflow._core.locations import locate
+    from sarflow._core.registry import registry
+
+    out = out or (f"{posixpath.splitext(data.rstrip('/'))[0]}.yaml" if data else "radar.yaml")
+    name, filesystem, path = locate(out)
+    source, relative = None, ""
+    if data is not None:
+        data_name, data_filesystem, data_path = locate(data)
+        if data_filesystem != filesystem:
+            raise SarflowError(f"{name} and {data_name} are on different file systems. Put them on one.")
+        source = Source(data_name, filesystem, [data_path])
+        relative = posixpath.relpath(f"/{data_path}", f"/{posixpath.dirname(path)}")
+    taken = SarflowError(f"{name} already exists, and is never replaced. Edit it, or choose another name with --out.")
+    try:
+        if filesystem.exists(path):
+            raise taken
+        plugin: Any = registry().find(Format, "described").plugin
+        text = plugin.template(source, relative, waveform.lower(), track.lower())
+        filesystem.pipe_file(path, text.encode(), mode="create")
+    except FileExistsError:
+        raise taken from None
+    except (OSError, NotImplementedError) as error:
+        cause = getattr(error, "strerror", None) or "its file system is read-only"
+        raise SarflowError(f"Cannot write {name}: {cause}. Choose another place with --out.") from error
+    say(f"Wrote {name}. Fill in its blank values, then run: sarflow focus {shlex.quote(name)} image.png")
