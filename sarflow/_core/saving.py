@@ -4,12 +4,14 @@ import contextlib
 import errno
 import os
 import posixpath
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from dask.utils import format_bytes
 from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.errors import SarflowError
@@ -43,6 +45,9 @@ def save(
     mark = fingerprint(dataset) if plugin.writes_folder else None
     with _explained(name):
         is_occupied = _clear_way(plugin, place, overwrite, mark)
+        # A writer of folders can resume, so only it knows how much is left to write.
+        if isinstance(filesystem, LocalFileSystem) and not plugin.writes_folder:
+            _require_room(dataset, plugin, place)
         filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
         draft = _draft(plugin, place, mark, is_occupied, overwrite)
         (draft_path,) = draft.paths
@@ -97,6 +102,20 @@ def _require_writable(target: Source) -> None:
         raise SarflowError(f"Cannot write {target.name}: {folder} is not a folder. Choose another place.")
     if not os.access(folder, os.W_OK | os.X_OK):
         raise SarflowError(f"Cannot write {target.name}: the folder {folder} is read-only. Choose another place.")
+
+
+def _require_room(dataset: xr.Dataset, plugin: Format[Any], target: Source) -> None:
+    folder = next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+    usage = shutil.disk_usage(folder)
+    # A picture is small, but an image that the whole disk could not hold would take days, and is a slip of units.
+    room, state = (usage.total, "fits on the disk of") if plugin.name == "png" else (usage.free, "is free in")
+    # Some network and FUSE file systems report no size at all.
+    if usage.total and dataset.nbytes > room:
+        largest = max(dataset.data_vars.values(), key=lambda variable: variable.nbytes)
+        raise SarflowError(
+            f"The result is {' x '.join(map(str, largest.shape))} and takes {format_bytes(dataset.nbytes)}, but only "
+            f"{format_bytes(room)} {state} {folder}. Choose a smaller or coarser grid, or another place."
+        )
 
 
 @contextlib.contextmanager

@@ -15,12 +15,15 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
+from sarflow import SarflowError
 from sarflow_plugins.formats.stamps import stamp
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
 
 _GEOMETRY_DIMENSIONS = {"channel", "pulse", "xyz"}
 _SMALL_BYTES = 2**16
+_HARMLESS_BYTES = 2**26
+_MOST_COMPRESSION = 1000
 
 
 def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
@@ -30,6 +33,7 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
         # A web server need not list its files. There a missing chunk is found when it is read.
         if "http" in filesystem.protocol:
             files = {root.NAME: filesystem.info(f"{path}/{root.NAME}")}
+            _check_last_chunks(name, store)
         else:
             files = store.listing()
             _check_chunks(name, store, {file: details["size"] for file, details in files.items()})
@@ -43,28 +47,55 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
         # A store that was written again, even in one chunk, must not share dask keys with its former self.
         token = tokenize(path, json.dumps(document), "".join(sorted(map(stamp, files.values()))))
         variables = {key: _restore(name, key, variable, token) for key, variable in dataset.variables.items()}
-    return xr.Dataset(
-        {key: variables[key] for key in dataset.data_vars},
-        {key: variables[key] for key in dataset.coords},
-        {key: value for key, value in dataset.attrs.items() if key != root.FINGERPRINT},
-    )
+        return xr.Dataset(
+            {key: variables[key] for key in dataset.data_vars},
+            {key: variables[key] for key in dataset.coords},
+            {key: value for key, value in dataset.attrs.items() if key != root.FINGERPRINT},
+        )
+
+
+def _arrays(store: StrictStore) -> Iterator[tuple[str, Any, list[int]]]:
+    """Each array with its name, and its number of chunks along each axis."""
+    for key, array in zarr.open_group(store, mode="r", zarr_format=3).arrays():
+        yield (
+            key,
+            array,
+            [-(-length // size) for length, size in zip(array.shape, array.shards or array.chunks, strict=True)],
+        )
 
 
 def _check_chunks(name: str, store: StrictStore, sizes: dict[str, int]) -> None:
-    for key, array in zarr.open_group(store, mode="r", zarr_format=3).arrays():
-        shape = array.shards or array.chunks
-        is_uncompressed = [codec.to_dict()["name"] for codec in array.metadata.codecs] == ["bytes", "crc32c"]  # type: ignore[union-attr]
-        expected = math.prod(shape) * array.dtype.itemsize + CHECKSUM_BYTES if is_uncompressed else None
-        counts = [math.ceil(length / size) for length, size in zip(array.shape, shape, strict=True)]
+    for key, array, counts in _arrays(store):
         if math.prod(counts) > 2 * len(sizes):
             raise root.damaged(name, f"most chunks of {key} are missing")
-        for index in itertools.product(*map(range, counts)):
+        for index in itertools.product(*map(range, counts)) if all(counts) else ():
             chunk = f"{key}/{array.metadata.encode_chunk_key(index)}"
-            size = sizes.get(f"{store.path}/{chunk}")
-            if size is None:
-                raise root.damaged(name, f"the chunk {chunk} is missing")
-            if expected is not None and size != expected:
-                raise root.damaged(name, f"the chunk {chunk} is truncated or altered ({size} of {expected} bytes)")
+            _check_size(name, array, chunk, sizes.get(f"{store.path}/{chunk}"))
+
+
+def _check_last_chunks(name: str, store: StrictStore) -> None:
+    """One request for each large array shows whether its stated shape is true, before memory is taken for it."""
+    for key, array, counts in _arrays(store):
+        if (
+            all(counts)
+            and max(math.prod(array.shape), math.prod(array.chunks)) * array.dtype.itemsize > _HARMLESS_BYTES
+        ):
+            chunk = f"{key}/{array.metadata.encode_chunk_key(tuple(count - 1 for count in counts))}"
+            if not store.filesystem.exists(path := f"{store.path}/{chunk}"):
+                _check_size(name, array, chunk, None)
+            elif (size := store.filesystem.size(path)) is not None:
+                _check_size(name, array, chunk, size)
+
+
+def _check_size(name: str, array: Any, chunk: str, size: int | None) -> None:
+    if size is None:
+        raise root.damaged(name, f"the chunk {chunk} is missing")
+    claimed = math.prod(array.shards or array.chunks) * array.dtype.itemsize
+    if [codec.to_dict()["name"] for codec in array.metadata.codecs] == ["bytes", "crc32c"]:
+        if size != (expected := claimed + CHECKSUM_BYTES):
+            raise root.damaged(name, f"the chunk {chunk} is truncated or altered ({size} of {expected} bytes)")
+    elif claimed > max(_HARMLESS_BYTES, _MOST_COMPRESSION * size):
+        raise root.damaged(name, f"the chunk {chunk} is said to hold {claimed} bytes, but has {size}")
 
 
 def _restore(name: str, key: Hashable, variable: xr.Variable, token: str) -> xr.Variable:
@@ -73,6 +104,8 @@ def _restore(name: str, key: Hashable, variable: xr.Variable, token: str) -> xr.
     text_dtype = attributes.pop(root.TEXT_DTYPE, None)
     is_small = variable.nbytes <= _SMALL_BYTES or set(variable.dims) <= _GEOMETRY_DIMENSIONS
     if text_dtype is not None:
+        if np.dtype(text_dtype).kind not in "UOT" or np.dtype(text_dtype).itemsize * variable.size > _HARMLESS_BYTES:
+            raise root.damaged(name, f"{key} is said to hold text of the type {text_dtype!r:.40}")
         data = np.array(variable.values.tolist(), dtype=text_dtype)
     elif variable.dims == (key,) or (is_small and key not in ("signal", "image")):
         data = variable.values
@@ -104,5 +137,7 @@ def _blaming(name: str) -> Iterator[None]:
     """Report the many ways in which zarr and its codecs fail on a damaged store as one."""
     try:
         yield
-    except (OSError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
+    except (SarflowError, MemoryError):
+        raise
+    except Exception as error:
         raise root.damaged(name, str(error).rstrip(".")) from error

@@ -5,6 +5,7 @@ write of all replaces it with the dataset's attributes, the fingerprint and the 
 """
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -77,15 +78,20 @@ def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[
             "Wait for it, or repeat the save, which computes only what is missing."
         )
     version = attributes.get("sarflow_format")
-    if not isinstance(version, int):
+    # A later release may number its formats in another way.
+    if (
+        isinstance(version, int | float | str)
+        and re.match(r"\d", str(version))
+        and version not in range(FORMAT_VERSION + 1)
+    ):
         raise SarflowError(
-            f"{name} is not a sarflow result: its sarflow_format attribute is {version!r}. "
-            "Open it with xarray, and pass its arrays to an sf.from_... function."
-        )
-    if version > FORMAT_VERSION:
-        raise SarflowError(
-            f"{name} has sarflow_format {version}, newer than version {FORMAT_VERSION}, "
+            f"{name} has sarflow_format {version!s:.20}, newer than version {FORMAT_VERSION}, "
             "which this release reads. Upgrade sarflow."
+        )
+    if type(version) is not int or version < 1:
+        raise SarflowError(
+            f"{name} is not a sarflow result: its sarflow_format attribute is {version!r:.40}. "
+            "Open it with xarray, and pass its arrays to an sf.from_... function."
         )
     return document
 
@@ -97,7 +103,7 @@ def damaged(name: str, fault: str) -> SarflowError:
 def _attributes(filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
     try:
         return dict(_read(filesystem, path)["attributes"])
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, RecursionError):
         return {}
 
 

@@ -1,6 +1,7 @@
 """Writes a dataset as a Zarr store, or the chunks that an unfinished store of it still lacks."""
 
 import json
+import math
 import shutil
 import uuid
 from collections.abc import Hashable, Mapping
@@ -35,7 +36,8 @@ def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> Non
     if isinstance(filesystem, LocalFileSystem):
         total = sum(array.npartitions * tiles.stored_bytes(array) for array in lazy.values())
         total += sum(variable.nbytes for name, variable in variables.items() if name not in lazy)
-        _require_room(path, total, sum(sizes.values()))
+        largest = max((variable.shape for variable in variables.values()), key=math.prod, default=())
+        _require_room(path, largest, total, sum(sizes.values()))
     stored = xr.Dataset(
         {name: variables[str(name)] for name in dataset.data_vars},
         xr.Coordinates({name: variables[str(name)] for name in dataset.coords}, indexes={}),
@@ -64,15 +66,16 @@ def _swept_sizes(store: StrictStore) -> dict[str, int]:
     return {path: files[path]["size"] for path in files.keys() - sweep(store.filesystem, files)}
 
 
-def _require_room(path: str, total: int, written: int) -> None:
+def _require_room(path: str, shape: tuple[int, ...], total: int, written: int) -> None:
     folder = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
     usage = shutil.disk_usage(folder)
     # Some network and FUSE file systems report no size at all.
     if usage.total and total - written > usage.free:
         rest = f", of which {format_bytes(total - written)} is still to be written" if written else ""
         raise SarflowError(
-            f"The result takes {format_bytes(total)}{rest}, but only {format_bytes(usage.free)} is free in "
-            f"{Path(path).parent}. Free some space, choose another place, or make the result smaller."
+            f"The result is {' x '.join(map(str, shape))} and takes {format_bytes(total)}{rest}, but only "
+            f"{format_bytes(usage.free)} is free in {Path(path).parent}. "
+            "Free some space, choose another place, or make the result smaller."
         )
 
 
