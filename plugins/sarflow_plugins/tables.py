@@ -55,8 +55,8 @@ class Table:
         # Numbers are the same in every code page.
         text = _INVISIBLE.sub("", read_text(file, most_bytes=MOST_BYTES, strict=False)).translate(_PLAIN)
         lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-        if not lines:
-            raise SarflowError(f"{name} is empty. Check the path, or copy the file again.")
+        if not re.search(r"\d", text):
+            raise SarflowError(f"{name} holds no rows of numbers. Check the path, or copy the file again.")
         delimiter = _delimiter([line for _, line in lines], decimal)
         rows = []
         for number, line in lines:

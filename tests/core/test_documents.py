@@ -33,6 +33,13 @@ def test_pasted_spaces_and_minus_signs_are_plain_ones(read):
     assert read(TEXT.replace(": 9", ":\t9").replace(" ", "\xa0").replace("-", "−")) == CONTENT
 
 
+def test_capitals_decimal_commas_and_comments_in_a_code_page(read):
+    assert read("Band:  # 20 °C\n  CARRIER: 9,6e9\n  step: 0,125".encode("cp1252")) == {
+        "band": {"carrier": 9.6e9, "step": 0.125}
+    }
+    assert read("Datasets: {Mine: {Files: {A.mat: b}}}") == {"datasets": {"Mine": {"files": {"A.mat": "b"}}}}
+
+
 def test_merged_keys_yield_to_own_ones(read):
     assert read("a: &a {x: 1, y: 2}\nb: {y: 3, <<: *a}")["b"] == {"x": 1, "y": 3}
 
@@ -41,6 +48,9 @@ def test_merged_keys_yield_to_own_ones(read):
     ("content", "message"),
     [
         ("a: 1\nb: 2\na: 3", "line 3: the key 'a' is given twice"),
+        ("a: 1\nA: 3", "line 2: the key 'A' is given twice"),
+        ("a: 1,500", "line 1.*write 1.500 or 1500"),
+        ("a: {b: 0,25}", "line 1.*decimal point"),
         ("a: !!python/object/apply:os.getcwd []", "tags"),
         ("a:\n\tb: 1", "line 2.*tabs"),
         ("a: 1\n---\nb: 2", "second document"),

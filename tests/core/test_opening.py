@@ -14,7 +14,7 @@ from stored import lazy_image
         ("*.mat", r"No file matches \*.mat"),
         ("empty.bin", "empty.bin is empty"),
         ("bare", "bare is empty"),
-        ("notes.txt", "notes.txt is not in a known format.*gotcha, zarr"),
+        ("notes.txt", "notes.txt is not in a known format.*gotcha, .*zarr.*sarflow init"),
         (["notes.txt", "absent"], "absent does not exist"),
         (["notes.txt", "memory://x"], "different file systems"),
         ([], "list of files to open is empty"),

@@ -160,11 +160,13 @@ def _columns(table: Table, chosen: Mapping[str, int | str]) -> tuple[int | None,
     numbered = {name: (column - 1, "") for name, column in chosen.items() if isinstance(column, int)}
     named = {name: column for name, column in chosen.items() if isinstance(column, str)}
     best: tuple[int | None, dict[str, list[tuple[int, str]]]] = None, {}
+    uncommented = [index for index, row in enumerate(table.rows) if not row.is_comment] or [0]
+    width = len(table.rows[uncommented[-1]].cells)
     for index, row in enumerate(table.rows[:_MOST_TITLES]):
         # numpy writes a header as it is given, whatever parts the numbers.
         cells = max([row.cells, *(split(" ".join(row.cells), mark) for mark in ", " if row.is_comment)], key=_known)
         matches = _matches(cells, named)
-        is_header = len(matches) > 1 and not (row.is_comment and len(cells) != len(table.rows[-1].cells))
+        is_header = len(matches) > 1 and (not row.is_comment or (len(cells) == width and index < uncommented[0]))
         if is_header and len(matches) >= len(best[1]) + (best[0] is not None and not table.rows[best[0]].is_comment):
             best = index, matches
             row.cells[:] = cells

@@ -1,8 +1,12 @@
+import contextlib
 import functools
 import http.server
 import json
+import random
+import re
 import shutil
 import threading
+import warnings
 
 import dask
 import dask.array as da
@@ -137,12 +141,36 @@ def test_newer_foreign_and_corrupt_stores_are_refused(store):
     document = json.loads((store / "zarr.json").read_text())
     for text, cause in [
         (json.dumps(document | {"attributes": {"sarflow_format": 2}}), "sarflow_format 2.*Upgrade"),
+        (json.dumps(document | {"attributes": {"sarflow_format": "1.1"}}), "sarflow_format 1.1.*Upgrade"),
         (json.dumps(document | {"attributes": {}}), "not a sarflow result"),
         (json.dumps(document)[:50], "truncated or corrupt"),
     ]:
         (store / "zarr.json").write_text(text)
         with pytest.raises(sf.SarflowError, match=cause):
             sf.open(store)
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_a_false_shape_is_refused_before_it_is_allocated(store, is_compressed):
+    document = json.loads((store / "zarr.json").read_text())
+    array = document["consolidated_metadata"]["metadata"]["x"]
+    array["shape"] = array["chunk_grid"]["configuration"]["chunk_shape"] = [10**12]
+    if is_compressed:
+        array["codecs"][1] = {"name": "gzip", "configuration": {"level": 1}}
+    (store / "zarr.json").write_text(json.dumps(document))
+    with pytest.raises(sf.SarflowError, match=r"x/c/0 is .*80000000000"):
+        sf.open(store)
+
+
+def test_any_metadata_gives_a_dataset_or_a_sarflow_error(store, rounds=30):
+    rng, text = random.Random(0), (store / "zarr.json").read_text()
+    words = list(re.finditer(r'"\w+"|\d+', text))
+    for word in rng.choices(words, k=rounds):
+        other = rng.choice(["0", "-1", "1e400", "10000000000000", "null", "[]", "{}", '"x"', rng.choice(words)[0]])
+        (store / "zarr.json").write_text(text[: word.start()] + other + text[word.end() :])
+        with contextlib.suppress(sf.SarflowError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            assert sf.open(store).compute().attrs["sarflow_format"] == 1
 
 
 def test_what_zarr_cannot_hold_is_named(tmp_path):

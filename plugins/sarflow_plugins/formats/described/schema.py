@@ -250,6 +250,8 @@ def _tidy(value: Any) -> Any:
     """`value` with keys such as "Start frequency" as `start_frequency`, and without blank ones."""
     if isinstance(value, list | tuple):
         return [_tidy(item) for item in value]
+    if isinstance(value, int | float) and not abs(value) < _LARGE:
+        raise SarflowError(f"{value!r:.30} is too large for any quantity in a description. Give SI units.")
     if not isinstance(value, Mapping):
         return value.tolist() if hasattr(value, "tolist") else value
     tidied: dict[str, Any] = {}
