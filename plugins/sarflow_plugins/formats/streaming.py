@@ -61,7 +61,7 @@ def store(matrices: Mapping[int, da.Array], path: str, dtype: str) -> None:
     sources = list(matrices.values())
     targets = [_Rows(path, offset, matrix.shape[1], dtype) for offset, matrix in matrices.items()]
     if not hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info"):
-        da.store(sources, targets, lock=False)  # type: ignore[arg-type]
+        da.store(sources, targets, lock=False)
         return
     # A cluster's workers may not see this disk. They keep the chunks, and hand them over one at a time.
     for source, target in zip(dask.persist(*sources), targets, strict=True):

@@ -54,6 +54,7 @@ class AzimuthBins(Parts):
         self.spectrum, self.pixel_slope = spectrum, 2 * np.pi / self.count
 
     def on_axis(self, phase: Real) -> Real:
+        """A value for each part, in the order of `doppler_axis`."""
         return fft.fftshift(phase[np.argsort(self.bins)])
 
     def combine(self, weights: Complex) -> Complex:

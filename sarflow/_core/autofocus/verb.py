@@ -167,7 +167,8 @@ class Job:
 
 def _solve(plugin: Autofocuser[Any], options: Options, aperture: Aperture) -> tuple[Real, Real, Any]:
     phase, cost, iterations = solve(plugin, options, aperture)
-    return aperture.parts.on_axis(phase), cost, iterations
+    parts = aperture.parts
+    return parts.on_axis(phase) if isinstance(parts, doppler.AzimuthBins) else phase, cost, iterations
 
 
 def pulse_aperture(

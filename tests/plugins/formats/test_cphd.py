@@ -190,3 +190,12 @@ def test_data_with_no_place_lies_at_zero_and_can_be_written_anywhere(tmp_path):
     np.testing.assert_allclose(at_points(focused(back)), 1, atol=0.03)
     with pytest.raises(sf.SarflowError, match="CPHD holds whole echoes"):
         sf.save(sf.focus(back), tmp_path / "c.cphd")
+
+
+def test_a_radar_that_looks_dead_ahead_can_be_written(tmp_path):
+    frequency, tx = band(9.6e9, 2e8, 32), line((-500, 0, 50), (-480, 0, 50), 16)
+    reference = half_path(np.zeros(3), tx)
+    signal = point_history(POINTS[0], frequency, tx, None, reference)
+    sf.save(sf.from_phase_history(signal, frequency, tx, None, reference), tmp_path / "a.cphd")
+    assert faults(tmp_path / "a.cphd") == {}
+    np.testing.assert_allclose(at_points(focused(sf.open(tmp_path / "a.cphd")), POINTS[:1]), 1, atol=0.01)

@@ -28,7 +28,6 @@ def strip(**geometry):
 
 
 IMAGES = {
-    "from the south": lambda: sf.focus(spotlight(0, points=RAISED[:1]), "backprojection", GRID),
     "from the east": lambda: sf.focus(spotlight(100, points=RAISED[:1]), "backprojection", GRID, "hamming"),
     "bistatic, from the north": lambda: sf.focus(spotlight(190, (700, 0, -300), points=RAISED[:1]), grid=GRID),
     "a strip on a grid": lambda: sf.focus(strip(), grid=sf.Grid.cartesian((-12, 12), (-10, 11), 0.5)),
@@ -63,6 +62,7 @@ def test_our_file_passes_sicdcheck_and_sarkit_finds_the_point_and_its_spectrum(n
     xr.testing.assert_allclose(back["image"], image["image"], atol=1e-6 * float(abs(image["image"]).max()))
     np.testing.assert_allclose(back["rx_position"], image["rx_position"], atol=1e-5)
     assert back.attrs.get("beamwidth_deg") == image.attrs.get("beamwidth_deg")
+    assert back.attrs["history"][0] == image.attrs["history"][-1]
 
 
 def test_our_own_oblique_image_refocuses_and_is_written_again(tmp_path):

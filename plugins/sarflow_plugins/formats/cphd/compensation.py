@@ -14,8 +14,7 @@ from sarflow_plugins.formats.nga.collection import Motion
 
 # The standard wants the frequency axis oversampled by 1.2, so only this share of its period is declared as swath.
 _SWATH = 0.83
-# The standard's angles are undefined for antennas that are level with the SRP.
-_LEAST_GRAZING = 1e-3
+_LEAST_ANGLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +77,7 @@ class Compensated:
 def _reference_points(motion: Motion, band: Band, beam: Beam | None, centre: Real) -> Real:
     """`(pulse, xyz)`: the scene's centre, or a point that moves with the antennas if their swath does."""
     track = motion.position.mean(axis=0)
-    fixed = np.tile(centre, (len(track), 1))
-    if (
-        0
-        <= (clearance := motion.position[..., 2].min() - centre[2])
-        < (least := _LEAST_GRAZING * motion.ranges(centre).max())
-    ):
-        fixed[:, 2] -= least - clearance
+    fixed = np.tile(_clear_of_track(motion, centre), (len(track), 1))
     gain = beam.gain(centre[None])[:, 0] if beam else np.ones(len(track))
     moving = fixed + (track - np.average(track, axis=0, weights=gain + 1e-9)) * [1, 1, 0]
     still, along = (np.ptp(band.near + band.far - 2 * motion.ranges(points)) / 2 for points in (fixed, moving))
@@ -92,6 +85,18 @@ def _reference_points(motion: Motion, band: Band, beam: Beam | None, centre: Rea
         beam is not None and gain.min() < 0.5 and np.ptp(beam.ahead, axis=0).max() < np.radians(beam.width_deg) / 4
     )
     return moving if is_strip or (along < still and still > 0.05 * np.mean(band.far - band.near)) else fixed
+
+
+def _clear_of_track(motion: Motion, point: Real) -> Real:
+    """`point`, moved a little if it is level with the antennas or dead ahead, where the standard's angles fail."""
+    least, middle = _LEAST_ANGLE * motion.ranges(point).max(), len(motion.time) // 2
+    if 0 <= (clearance := motion.position[..., 2].min() - point[2]) < least:
+        point = point - [0, 0, least - clearance]
+    aside = np.cross([0, 0, 1], motion.velocity[:, middle].mean(axis=0))
+    aside = aside / max(float(np.linalg.norm(aside)), 1e-12)
+    if abs(offset := (point - motion.position[:, middle].mean(axis=0)) @ aside) < least:
+        point = point + (least - offset) * aside
+    return point
 
 
 def _refer(block: Complex, terms: Real) -> Complex:

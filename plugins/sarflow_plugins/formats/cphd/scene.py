@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import sarkit.cphd
 
-from sarflow.plugin import SPEED_OF_LIGHT, LocalFrame, Real
+from sarflow.plugin import SPEED_OF_LIGHT, Indices, LocalFrame, Real
 from sarflow_plugins.formats.cphd.vectors import Vectors
 from sarflow_plugins.formats.nga import xml
 
@@ -69,11 +69,11 @@ class Reach:
         return bool(np.median([excess, 2 * np.abs(self._doppler(points))], axis=2).max() <= _TOLERANCE)
 
     @property
-    def _pulses(self) -> Real:
+    def _pulses(self) -> Indices:
         """Each has a successor, unless there is only one."""
         return np.linspace(0, max(len(self.vectors.srp) - 2, 0), _PULSES).round().astype(int)
 
-    def _ranges(self, points: Real, pulses: Real) -> Real:
+    def _ranges(self, points: Real, pulses: Indices) -> Real:
         """`(point, pulse)`, for `points(point, pulse or 1, xyz)`."""
         return np.linalg.norm(self.vectors.motion.position[:, None, pulses] - points, axis=-1).mean(axis=0)
 

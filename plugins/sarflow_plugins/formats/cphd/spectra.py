@@ -13,6 +13,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -48,7 +49,7 @@ class Spectra:
         if is_toa:
             if (vectors.bandwidth * spacing > 1 + _SLACK).any():
                 raise ValueError("its TOA samples are too far apart for the band from FX1 to FX2")
-            zero, step, first, delay = centre, 1 / (samples * spacing), -(samples // 2), vectors["SC0"]
+            zero, step, first, delay = centre, np.reciprocal(samples * spacing), -(samples // 2), vectors["SC0"]
             gain = gain * vectors.bandwidth * spacing
         else:
             zero, step, first, delay = vectors["SC0"], spacing, 0, np.zeros_like(gain)
@@ -59,7 +60,9 @@ class Spectra:
         return cls(is_toa, zero, step, lowest, highest, gain, delay, (centre - zero) / step)
 
     def __getitem__(self, pulses: slice) -> Spectra:
-        arrays = {name: value[pulses] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: value[pulses] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
         return dataclasses.replace(self, **arrays)
 
     def signal(self, file: StoredFile, channel: Channel, sign: int, bins: range) -> da.Array:

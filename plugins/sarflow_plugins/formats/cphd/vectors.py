@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.plugin import LocalFrame, Real, warn
-from sarflow_plugins.formats.nga.collection import Motion
+from sarflow_plugins.formats.nga.collection import FARTHEST, Motion
 
 BORESIGHT = "SarflowBoresight"
 """An added PVP: where the antenna points, in ECEF."""
@@ -18,8 +18,6 @@ _NEEDED = ("TxPos", "RcvPos", "SRPPos", "FX1", "FX2", "SC0", "SCSS")
 _DEFAULTS = {"AmpSF": 1.0} | dict.fromkeys(
     ("TxTime", "TxVel", "RcvVel", "aFDOP", "aFRR1", "aFRR2", "TOA1", "TOA2"), 0.0
 )
-# Beyond the Moon, and so a damaged number.
-_FARTHEST = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Vectors:
         if not ((values["FX1"] > 0) & (values["FX2"] > values["FX1"]) & (values["SCSS"] > 0)).all():
             raise ValueError(f"channel {channel!r} breaks the rules 0 < FX1 < FX2 and SCSS > 0")
         places = np.stack([values[name] for name in ("TxPos", "RcvPos", "SRPPos")])
-        if np.abs(places).max() > _FARTHEST:
+        if np.abs(places).max() > FARTHEST:
             raise ValueError(f"channel {channel!r} has a position that is nowhere near the Earth")
         local, velocity = frame.from_ecef(places), np.stack([values["TxVel"], values["RcvVel"]]) @ frame.axes.T
         return cls(values, is_usable, Motion(values["TxTime"], local[:2], velocity), local[2])
@@ -70,7 +68,7 @@ class Vectors:
 
 
 def _is_finite(values: Real) -> NDArray[np.bool]:
-    return np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    return np.asarray(np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
 
 def _filled(values: Real, is_known: NDArray[np.bool]) -> Real:

@@ -30,8 +30,8 @@ class Levels:
         for strip in strips:
             # Pixels that no pulse lit are exactly zero, and say nothing of the scene's levels.
             if (lit := strip[np.isfinite(strip) & (strip > 0)].astype(np.float64)).size:
-                counts += np.histogram(20 * np.log10(lit), len(counts), _EDGES[[0, -1]])[0]
-                power, peak = power + lit @ lit, max(peak, 20 * np.log10(lit.max()))
+                counts += np.histogram(20 * np.log10(lit), len(counts), (_EDGES[0], _EDGES[-1]))[0]
+                power, peak = power + float(lit @ lit), max(peak, 20 * np.log10(lit.max()))
         if not counts.any():
             return cls(-_NARROWEST_DB, 0.0)
         if dynamic_range_db is not None:

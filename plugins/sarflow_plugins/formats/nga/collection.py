@@ -12,6 +12,8 @@ from sarflow import SarflowError
 from sarflow.plugin import Options, Real, parse_options
 from sarflow_plugins.formats.nga import xml
 
+FARTHEST = 1e9
+"""Metres. A position beyond the Moon is a damaged number."""
 _NOMINAL_SPEED = 100.0
 # One platform moves by 2v/c of the range while the echo travels, which is 5e-5 in orbit.
 _MONOSTATIC_BASELINE = 1e-3

@@ -76,7 +76,7 @@ def describe(image: xr.Dataset, frame: LocalFrame, collection: Collection) -> tu
                 "TxFrequencyProc": {"MinProc": low, "MaxProc": high},
                 "ImageFormAlgo": "OTHER",
                 **dict.fromkeys(("STBeamComp", "ImageBeamComp", "AzAutofocus", "RgAutofocus"), "NO"),
-                "Processing": [native.note(plane, frame, len(motion.time), beamwidth)],
+                "Processing": [native.note(image, plane, frame, beamwidth)],
             },
         }
     )
@@ -93,7 +93,7 @@ def describe(image: xr.Dataset, frame: LocalFrame, collection: Collection) -> tu
 def _direction(axis: int, plane: Plane, support: Support, frame: LocalFrame) -> dict[str, Any]:
     limit = 0.5 / plane.spacing[axis]
     bandwidth = min(support.bandwidth[axis], 2 * limit)
-    centres = polynomial.polygrid2d(*(each[[0, -1]] for each in plane.offsets), support.drift[axis])
+    centres = polynomial.polygrid2d(plane.offsets[0][[0, -1]], plane.offsets[1][[0, -1]], support.drift[axis])
     ends = centres.min() - bandwidth / 2, centres.max() + bandwidth / 2
     if ends[0] < -limit or ends[1] > limit:
         ends = -limit, limit

@@ -14,17 +14,24 @@ from numpy.polynomial import polynomial
 import sarflow as sf
 from sarflow.plugin import LocalFrame, Real
 from sarflow_plugins.formats.nga import xml
+from sarflow_plugins.formats.nga.collection import FARTHEST
 from sarflow_plugins.formats.sicd.plane import Plane, modulated
+from sarflow_plugins.formats.sicd.support import focusing
 
 _TYPE = "sarflow image"
+_STEP = ("step", "plugin", "package", "version")
 _MOST_PULSES = 2**16
 
 
-def note(plane: Plane, frame: LocalFrame, pulses: int, beamwidth_deg: float | None) -> dict[str, Any]:
+def note(image: xr.Dataset, plane: Plane, frame: LocalFrame, beamwidth_deg: float | None) -> dict[str, Any]:
     """A Processing element. With a `beamwidth_deg`, the beam points from the transmitter to GRPPoly."""
-    values: dict[str, Any] = {"geo_origin": frame.geo_origin, "pulses": pulses, "beamwidth_deg": beamwidth_deg}
+    values: dict[str, Any] = {
+        "geo_origin": frame.geo_origin,
+        "pulses": image.sizes["pulse"],
+        "beamwidth_deg": beamwidth_deg,
+    }
     values |= {"dims": plane.dims, "signs": plane.signs, "centre": plane.centre, "scp": plane.scp.tolist()}
-    values["axes"] = plane.axes.tolist()
+    values |= {"axes": plane.axes.tolist(), "history": focusing(image)}
     return {"Type": _TYPE, "Applied": True, "Parameter": [(key, json.dumps(value)) for key, value in values.items()]}
 
 
@@ -67,7 +74,7 @@ def restored(root: xml.Element, pixels: da.Array, offsets: tuple[Real, Real]) ->
         raise ValueError("its processed band or its beamwidth is impossible")
     return image.assign_attrs(
         sf.from_image(pixels).attrs,
-        history=[],
+        history=[{key: step[key] for key in _STEP} | {"options": dict(step["options"])} for step in values["history"]],
         center_frequency=(low + high) / 2,
         bandwidth=high - low,
         geo_origin=frame.geo_origin,
@@ -76,4 +83,7 @@ def restored(root: xml.Element, pixels: da.Array, offsets: tuple[Real, Real]) ->
 
 def _track(root: xml.Element, path: str, time: Real, derivative: int = 0) -> Real:
     parts = (polynomial.polyder(xml.polynomial(root, f"{path}/{axis}", 1), derivative) for axis in "XYZ")
-    return np.stack([polynomial.polyval(time, part) for part in parts], axis=1)
+    track = np.stack([polynomial.polyval(time, part) for part in parts], axis=1)
+    if np.abs(track).max() > FARTHEST:
+        raise ValueError(f"its {path} is nowhere near the Earth")
+    return track
