@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow._core.model import Complex, Real
+from sarflow._core.model import Complex
 
 if TYPE_CHECKING:
     from sarflow._core.operators import Operator
@@ -45,10 +45,6 @@ class Parts(ABC):
             spike[pixel] = 1
             line[:] = self.correlate(spike)
         return values
-
-    def on_axis(self, phase: Real) -> Real:
-        """A value for each part, in the order in which results store them."""
-        return phase
 
 
 class OperatorParts(Parts):

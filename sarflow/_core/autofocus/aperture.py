@@ -37,7 +37,7 @@ class Aperture:
     """The dimension that runs most nearly across the look direction."""
     lines: Indices
     """Each pixel's range cell, in the shape of the image. A phase error smears a scatterer within its cell."""
-    carrier: Real | None = None
+    _carrier: Real | None = None
     """Each pixel's range in turns of the carrier, if the parts are pulses that all light the whole image."""
 
     @property
@@ -95,6 +95,6 @@ class Aperture:
             return smooth
         if (aligned := shift.aligned_with_zero(turned)) is not None:
             turned = aligned
-        elif self.carrier is not None:
-            turned = shift.without_walk(turned, self.parts.combine, self.carrier)
+        elif self._carrier is not None:
+            turned = shift.without_walk(turned, self.parts.combine, self._carrier)
         return np.angle(turned) * self.lit

@@ -215,7 +215,7 @@ class DopplerModel(Model):
 def _centred(aperture: Aperture, so_far: Real, increment: Real) -> Real:
     """`increment`, less any shift that the total would have. Early estimates are too noisy to fix it for good."""
     total = so_far + increment
-    return dataclasses.replace(aperture, carrier=None).without_shift(total) - so_far
+    return dataclasses.replace(aperture, _carrier=None).without_shift(total) - so_far
 
 
 def range_blocks(operator: Operator, width: int | None) -> list[Indices]:
