@@ -26,7 +26,7 @@ _HOMES = {
     "save": "saving",
     "simulate": "simulation",
 }
-_MODULES = ("metrics", "plot", "plugin")
+_MODULES = ("metrics", "plot", "plugin", "testing")
 
 __all__ = [
     "Grid",
@@ -50,10 +50,11 @@ __all__ = [
     "regularize",
     "save",
     "simulate",
+    "testing",
 ]
 
 if _TYPE_CHECKING:
-    from sarflow import metrics, plot, plugin
+    from sarflow import metrics, plot, plugin, testing
     from sarflow._core.autofocus.verb import autofocus
     from sarflow._core.focus import focus, operator
     from sarflow._core.grid import Grid

@@ -17,6 +17,7 @@ from sarflow.plugin import register
 
 C, TONES = plugin.SPEED_OF_LIGHT, 9.45e9 + 12.5e6 * np.arange(24)
 GRID = sf.Grid.cartesian((-2, 3.6), (-2, 3.6), 0.4)
+SYSTEM = {"sensor": {"name": "mine"}, "geometry": {"name": "mine"}, "prf": 3, "pulses": 24}
 
 
 class Gain(plugin.Options):
@@ -119,8 +120,7 @@ class Npy(Stated, plugin.Format):
 
 
 def chain():
-    system = {"sensor": {"name": "mine"}, "geometry": {"name": "mine"}, "prf": 3, "pulses": 24}
-    raw = sf.simulate([(1.2, 2, 0)], system, grid=GRID, phase_error=3 * np.linspace(-1, 1, 24) ** 2)
+    raw = sf.simulate([(1.2, 2, 0)], SYSTEM, grid=GRID, phase_error=3 * np.linspace(-1, 1, 24) ** 2)
     return {
         "autofocus": sf.regularize(sf.autofocus(raw, "mine", focuser="mine", gain=1, max_pixels=144), "mine"),
         "recover": sf.recover(sf.compress(raw), "mine", "mine", focuser="mine", iterations=3, refine_phase=False),
@@ -144,20 +144,19 @@ class Beside(Autofocuser):
 """
 
 
-def on_cluster(client, report):
-    for name, result in chain().items():
+def on_cluster(client, results, report):
+    for name, result in results.items():
         sf.save(result, name, format="mine")
-        there, here = sf.open(name, "mine")["image"].values, result["image"].compute(scheduler="synchronous").values
-        report[name] = float(abs(there - here).max() / abs(here).max())
-
-    report["peaks"] = [float(abs((held := chain()["autofocus"].persist())["image"]).max())]
+    image = sf.focus(sf.simulate([(0, 0, 0)], SYSTEM, grid=GRID), "mine")
+    held = sf.regularize(image, "mine").persist()
+    report["read"] = float(abs(sf.open("recover", "mine")["image"]).max())
 
     class Doubled(Taper):
         def regularize(self, patch, view, options):
             return 2 * tapered(patch, view)
 
     register(Doubled)
-    report["peaks"] += [float(abs(each["image"]).max()) for each in (chain()["autofocus"], held)]
+    report["peaks"] = [float(abs(each["image"]).max()) for each in (held, sf.regularize(image, "mine"))]
 
     (module := Path("modules/beside.py")).parent.mkdir()
     sys.path.append("modules")
@@ -173,10 +172,11 @@ def on_cluster(client, report):
 
 
 if __name__ == "__main__":
-    report = {"fingerprints": [plugin.fingerprint(result) for result in chain().values()]}
+    results = chain()
+    report = {"fingerprints": [plugin.fingerprint(result) for result in results.values()]}
     if "cluster" in sys.argv:
         # Without this, a new worker would run the script itself, and so register the plugins.
         del sys.modules["__main__"].__file__
         with LocalCluster(n_workers=1, threads_per_worker=1, **loopback()) as cluster, Client(cluster) as client:
-            on_cluster(client, report)
-    print(json.dumps(report))
+            on_cluster(client, chain(), report)
+        print(json.dumps(report))

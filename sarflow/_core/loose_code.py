@@ -104,18 +104,15 @@ class _Reader:
         return self.read(cls.__bases__), members
 
     def _function(self, function: FunctionType) -> Any:
-        steps = list(_instructions(function.__code__))
-        names = sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
+        names, attributes, imported = _mentions(function.__code__)
         used = [function.__globals__.get(name) for name in names]
         used += [cell.cell_contents for cell in function.__closure__ or () if cell != type(cell)()]
         used += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        attributes = sorted({step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")})
         modules = [value for value in used if isinstance(value, ModuleType)]
         for module in modules:
             found = [vars(module).get(name) for name in attributes] if _is_loose(module.__name__) else []
             modules += [value for value in found if isinstance(value, ModuleType) and value not in modules]
             used += found
-        imported = sorted({step.argval.partition(".")[0] for step in steps if step.opname == "IMPORT_NAME"})
         return self.read(function.__code__), self.read(tuple(used)), [_sources(name) for name in imported]
 
     def _data(self, thing: Any) -> Any:
@@ -127,6 +124,14 @@ class _Reader:
         if hasattr(thing, "__dict__") and _is_loose(type(thing).__module__):
             return (self.read(type(thing)), self.read(vars(thing))) if self._is_new(thing) else None
         return tokenize(thing)
+
+
+@functools.lru_cache(1024)
+def _mentions(code: CodeType) -> list[list[str]]:
+    """The globals, the attributes and the packages that `code` names."""
+    steps = list(_instructions(code))
+    groups = ("LOAD_GLOBAL", "LOAD_NAME"), ("LOAD_ATTR", "LOAD_METHOD"), ("IMPORT_NAME",)
+    return [sorted({step.argval.partition(".")[0] for step in steps if step.opname in group}) for group in groups]
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -1,6 +1,7 @@
 """The checks of a focuser."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
 
 import dask.array as da
 import numpy as np
@@ -46,19 +47,20 @@ class FocuserTrial(VerbTrial):
     def run(self, scene: Scene) -> xr.Dataset:
         return focus(scene.data, self.plugin.name, self._grid(scene), **self.given)
 
-    def _operators(self) -> Iterator[Operator]:
-        for scene in self.scenes:
-            yield operator(channels(scene.data)[0], self.plugin.name, self._grid(scene), **self.given)
+    @functools.cached_property
+    def _operators(self) -> list[Operator]:
+        name = self.plugin.name
+        return [operator(channels(scene.data)[0], name, self._grid(scene), **self.given) for scene in self.graphs]
 
     def laziness(self) -> None:
         super().laziness()
-        for mapping in self._operators():
+        for mapping in self._operators:
             image = untouchable(xr.Dataset({"image": (("row", "column"), noise(mapping.image_shape, 0))}))
             mapping.adjoint(image["image"].data)
 
     def chunks(self) -> None:
         super().chunks()
-        for mapping in self._operators():
+        for mapping in self._operators:
             for name, shape in (("forward", mapping.signal_shape), ("adjoint", mapping.image_shape)):
                 apply, given = getattr(mapping, name), noise(shape, 0)
                 lazy = apply(da.from_array(given, tuple(2 * size // 5 + 1 for size in shape)))
@@ -68,12 +70,12 @@ class FocuserTrial(VerbTrial):
                 )
 
     def inputs(self) -> None:
-        for mapping in self._operators():
+        for mapping in self._operators:
             require_untouched("its operator's _forward", mapping.forward, mapping.signal_shape)
             require_untouched("its operator's _adjoint", mapping.adjoint, mapping.image_shape)
 
     def adjoint(self) -> None:
-        for mapping in self._operators():
+        for mapping in self._operators:
             require_adjoint(mapping.forward, mapping.adjoint, mapping.signal_shape)
 
     def effect(self) -> None:

@@ -1,10 +1,10 @@
 """The checks of a format."""
 
-import contextlib
 import functools
-import os
+import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -61,47 +61,45 @@ class FormatTrial(Trial):
         )
 
     def laziness(self) -> None:
-        with self._files() as files:
-            for _, path in files:
-                require(
-                    samples(self._open(path)).chunks is not None,
-                    "read loads the samples at once. Return a dask array, as from da.from_delayed, that reads them.",
-                )
+        for _, path in self._files():
+            require(
+                samples(self._open(path)).chunks is not None,
+                "read loads the samples at once. Return a dask array, as from da.from_delayed, that reads them.",
+            )
 
     def pickling(self) -> None:
         shipped((self.plugin, self.options), "the plugin or its options")
-        with self._files() as files:
-            for _, path in files:
-                opened = self._open(path)
-                require(difference(shipped(opened, "what read returns"), opened) == 0, "pickling changes what it read.")
-                require(
-                    fingerprint(opened) == fingerprint(self._open(path)),
-                    "one file gives other dask names each time, so an interrupted save could not resume. Use "
-                    "dask.delayed with pure=True, and give the task the file's path, size and time of change.",
-                )
+        for _, path in self._files():
+            opened = self._open(path)
+            require(difference(shipped(opened, "what read returns"), opened) == 0, "pickling changes what it read.")
+            require(
+                fingerprint(opened) == fingerprint(self._open(path)),
+                "one file gives other dask names each time, so an interrupted save could not resume. Use "
+                "dask.delayed with pure=True, and give the task the file's path, size and time of change.",
+            )
 
     def chunks(self) -> None:
-        with self._written() as wholes, self._written(is_chopped=True) as pieces:
-            for (scene, whole), (_, pieced) in zip(wholes, pieces, strict=True):
-                require(self._is_same(whole, pieced), f"it writes {scene.name} differently when the chunks differ.")
+        for scene, path in self._written:
+            other = self._write(chopped(scene.data))
+            require(self._is_same(path, other), f"it writes {scene.name} differently when the chunks differ.")
 
     def effect(self) -> None:
         if self.reads:
             self._require_round_trip()
             return
-        with self._written() as files, self._written(is_mirrored=True) as others:
-            for (scene, path), (_, other) in zip(files, others, strict=True):
-                require(not self._is_same(path, other), f"it writes the same for {scene.name} as for its mirror image.")
+        for scene, path in self._written:
+            values = samples(scene.data)
+            other = self._write(scene.data.assign({values.name: values.copy(data=values.values[..., ::-1])}))
+            require(not self._is_same(path, other), f"it writes the same for {scene.name} as for its mirror image.")
 
     def _require_round_trip(self) -> None:
-        with self._files() as files:
-            for scene, path in files:
-                require(self.plugin.detect(gather(path)), f"detect does not recognise {path.name}, which it must read.")
-                opened = self._open(path)
-                opened = prepare_image(opened, "read") if "image" in opened else as_echoes(opened, "read")
-                require(samples(opened).values.any(), "all the samples that it reads are zero.")
-                if scene:
-                    _require_same(opened, scene)
+        for scene, path in self._files():
+            require(self.plugin.detect(gather(path)), f"detect does not recognise {path.name}, which it must read.")
+            opened = self._open(path)
+            opened = prepare_image(opened, "read") if "image" in opened else as_echoes(opened, "read")
+            require(samples(opened).values.any(), "all the samples that it reads are zero.")
+            if scene:
+                _require_same(opened, scene)
         with tempfile.TemporaryDirectory() as folder:
             for name, content in (("empty", b""), ("notes.txt", b"Not radar.\n"), ("noise", noise((99,), 0).tobytes())):
                 (path := Path(folder, name)).write_bytes(content)
@@ -117,39 +115,41 @@ class FormatTrial(Trial):
         echoes = _scenes.spotlight()
         return [Scene("an image", focus(echoes.data, "backprojection", echoes.grid).compute()), echoes]
 
-    @contextlib.contextmanager
-    def _written(self, is_chopped: bool = False, is_mirrored: bool = False) -> Iterator[list[tuple[Scene, Path]]]:
+    def _write(self, data: xr.Dataset) -> Path:
+        folder = tempfile.mkdtemp(prefix="sarflow-checks-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        path = Path(folder, "written" + "".join(self.plugin.suffixes[:1]))
+        save(data, path, format=self.plugin.name, **self.given)
+        return path
+
+    @functools.cached_property
+    def _written(self) -> list[tuple[Scene, Path]]:
         """Each scene that it accepts, and its file."""
         self.options  # noqa: B018 (bad options must not pass for a refusal of the data)
         files, refusals = [], []
-        with tempfile.TemporaryDirectory() as folder:
-            for index, scene in enumerate(self.scenes):
-                path = Path(folder, str(index), "written" + "".join(self.plugin.suffixes[:1]))
-                data, values = scene.data, samples(scene.data)
-                if is_mirrored:
-                    data = data.assign({values.name: values.copy(data=values.values[..., ::-1])})
-                try:
-                    save(chopped(data) if is_chopped else data, path, format=self.plugin.name, **self.given)
-                    files.append((scene, path))
-                except SarflowError as error:
-                    refusals.append(f"{scene.name} ({error})")
-            require(files, f"it refuses {' and '.join(refusals)}. Give checks() data that it suits, as data=.")
-            yield files
+        for scene in self.scenes:
+            try:
+                files.append((scene, self._write(scene.data)))
+            except SarflowError as error:
+                refusals.append(f"{scene.name} ({error})")
+        require(files, f"it refuses {' and '.join(refusals)}. Give checks() data that it suits, as data=.")
+        return files
 
-    @contextlib.contextmanager
-    def _files(self) -> Iterator[Sequence[tuple[Scene | None, Path]]]:
+    def _files(self) -> Sequence[tuple[Scene | None, Path]]:
         """Each file to read, after what it holds if that is known."""
         if self.source is not None:
-            yield [(None if self.data is None else self.scenes[0], Path(os.fspath(self.source)))]
-            return
-        require(
-            self.writes, "it cannot write a file to try on. Give checks() one as source=, and what it holds as data=."
-        )
-        with self._written() as files:
-            yield files
+            return [(None if self.data is None else self.scenes[0], Path(self.source))]
+        require(self.writes, "it writes no file to try on. Give checks() one as source=, and what it holds as data=.")
+        return self._written
 
     def _open(self, path: Path) -> xr.Dataset:
-        return opening.open(path, self.plugin.name, **self.given)
+        try:
+            return opening.open(path, self.plugin.name, **self.given)
+        except SarflowError:
+            if self.source is not None or not self.given:
+                raise
+        # The options may be ones for writing only.
+        return opening.open(path, self.plugin.name)
 
     def _is_same(self, first: Path, second: Path) -> bool:
         if self.reads:

@@ -99,14 +99,13 @@ class VerbTrial(Trial):
         """The verb's lazy result."""
 
     @functools.cached_property
-    def scenes(self) -> list[Scene]:
-        """The candidates that the plugin accepts."""
+    def graphs(self) -> dict[Scene, xr.Dataset]:
+        """The lazy result for each candidate that the plugin accepts."""
         self.options  # noqa: B018 (bad options must not pass for a refusal of the data)
-        accepted, refusals = [], []
+        accepted, refusals = {}, []
         for scene in self.candidates():
             try:
-                self.run(scene)
-                accepted.append(scene)
+                accepted[scene] = self.run(scene)
             except SarflowError as error:
                 refusals.append(f"{scene.name} ({error})")
         require(accepted, f"it refuses {' and '.join(refusals)}. Give checks() data that it suits, as data=.")
@@ -114,10 +113,10 @@ class VerbTrial(Trial):
 
     @functools.cached_property
     def results(self) -> list[tuple[Scene, xr.Dataset]]:
-        return [(scene, self.run(scene).compute()) for scene in self.scenes]
+        return [(scene, lazy.compute()) for scene, lazy in self.graphs.items()]
 
     def laziness(self) -> None:
-        for scene in self.scenes:
+        for scene in self.graphs:
             self.run(replace(scene, data=untouchable(scene.data)))
 
     def chunks(self) -> None:
@@ -132,7 +131,7 @@ class VerbTrial(Trial):
     def pickling(self) -> None:
         shipped((self.plugin, self.options), "the plugin or its options")
         for scene, result in self.results:
-            lazy = self.run(scene)
+            lazy = self.graphs[scene]
             is_steady = fingerprint(lazy) == fingerprint(self.run(scene))
             error = difference(shipped(lazy, "its task graph"), result)
             require(

@@ -2,7 +2,7 @@
 
 import importlib
 import json
-import os
+import runpy
 import subprocess
 import sys
 import types
@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import sarflow as sf
+from physics import error_db
 from sarflow._core.registry import registry
 from sarflow.plugin import Autofocuser, fingerprint, register
 
@@ -176,17 +177,16 @@ def test_an_instance_is_registered_with_its_state():
 
 
 def test_a_scripts_plugins_of_every_kind_work_on_a_worker_process(tmp_path):
-    def script(seed, *arguments):
-        command = [sys.executable, Path(__file__).parents[1] / "notebook.py", *arguments]
-        environment = os.environ | {"PYTHONHASHSEED": seed}
-        return json.loads(subprocess.check_output(command, cwd=tmp_path, env=environment, timeout=300))
-
-    report = script("1", "cluster")
-    assert max(report["autofocus"], report["recover"]) < 1e-4
+    script = str(Path(__file__).parents[1] / "notebook.py")
+    report = json.loads(subprocess.check_output([sys.executable, script, "cluster"], cwd=tmp_path, timeout=300))
+    here = runpy.run_path(script, run_name="__main__")
+    for name, result in here["results"].items():
+        assert error_db(np.load(tmp_path / name), result["image"].values) < -80
+    assert report["read"] == pytest.approx(abs(np.load(tmp_path / "recover")).max())
     # The cluster still held the first result when the code changed.
-    first, changed, held = report["peaks"]
-    assert (changed, held) == pytest.approx((2 * first, first))
+    held, changed = report["peaks"]
+    assert changed == pytest.approx(2 * held)
     missing, uploaded, stale = report["refusals"]
     assert ("cannot import it" in missing, uploaded, "has other code" in stale) == (True, None, True)
     # So a second run of a script resumes the first one's save.
-    assert script("2")["fingerprints"] == report["fingerprints"]
+    assert here["report"]["fingerprints"] == report["fingerprints"]

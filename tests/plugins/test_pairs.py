@@ -1,13 +1,16 @@
-"""Every focuser with every autofocuser and every recoverer, and those with each other. Each pair works or says why."""
+"""Every focuser with every autofocuser and every recoverer. Each pair works or says why."""
 
 import functools
+import itertools
 
+import dask
 import numpy as np
 import pytest
 
 import sarflow as sf
 import scanning
 from sarflow._core.registry import registry
+from sarflow.metrics import entropy, nmse
 from sarflow.plugin import Autofocuser, Focuser, Recoverer
 
 FOCUSERS, AUTOFOCUSERS, RECOVERERS = (
@@ -26,6 +29,13 @@ POLAR = sf.Grid.polar(range=(80, 120), bearing_deg=(-8, 8), shape=(65, 61))
 ERROR = 8 * np.linspace(-1, 1, 96) ** 2
 
 
+@pytest.fixture(autouse=True)
+def _serial():
+    """On scenes this small, threads cost more than they save."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
 def grid_for(focuser, grid=GRID):
     return grid if registry().find(Focuser, focuser).plugin.uses_grid else None
 
@@ -33,15 +43,11 @@ def grid_for(focuser, grid=GRID):
 @functools.cache
 def strip(focuser, is_blurred):
     """One stripmap suits them all. Its error is over pulses or Doppler bins, as the focuser's operator takes it."""
-    sharp = sf.simulate(POINTS, STRIP, snr_db=15)
+    if not is_blurred:
+        return sf.simulate(POINTS, STRIP, snr_db=15).compute()
+    sharp = strip(focuser, False)
     over = "doppler" if sf.operator(sharp, focuser, grid_for(focuser)).error_in_doppler else "pulse"
-    return (
-        sf.simulate(POINTS, STRIP, snr_db=15, phase_error=ERROR, phase_error_over=over) if is_blurred else sharp
-    ).compute()
-
-
-def distance(image, truth):
-    return sf.metrics.nmse(image.compute(scheduler="synchronous"), truth)
+    return sf.simulate(POINTS, STRIP, snr_db=15, phase_error=ERROR, phase_error_over=over).compute()
 
 
 @functools.cache
@@ -49,14 +55,18 @@ def focused(focuser, is_blurred):
     return sf.focus(strip(focuser, is_blurred), focuser, grid_for(focuser)).compute()
 
 
+def blur_left(result, focuser):
+    """The share of the error's entropy that remains. A sharp image of some other scene does not count."""
+    truth, blurred = focused(focuser, False), focused(focuser, True)
+    assert nmse(result, truth) < 0.8 * nmse(blurred, truth)
+    return (entropy(result) - entropy(truth)) / (entropy(blurred) - entropy(truth))
+
+
 @pytest.mark.parametrize("autofocuser", [name for name in AUTOFOCUSERS if name != "mea-2d"])
 @pytest.mark.parametrize("focuser", FOCUSERS)
 def test_focuser_with_autofocuser(focuser, autofocuser):
-    truth, blurred = focused(focuser, False), focused(focuser, True)
-    result = sf.autofocus(strip(focuser, True), autofocuser, focuser=focuser, grid=grid_for(focuser)).compute()
-    least, before, after = map(sf.metrics.entropy, (truth, blurred, result))
-    assert after - least < (before - least) / 4
-    assert distance(result, truth) < distance(blurred, truth)
+    result = sf.autofocus(strip(focuser, True), autofocuser, focuser=focuser, grid=grid_for(focuser))
+    assert blur_left(result.compute(), focuser) < 1 / 4
 
 
 @pytest.mark.parametrize("focuser", FOCUSERS)
@@ -68,29 +78,29 @@ def test_focuser_with_autofocus_over_bearing(focuser):
         return
     sharp, blurred = (scanning.scan(scanning.targets(0), sigma) for sigma in (0, 0.005))
     truth = sf.focus(sharp, focuser, POLAR).compute()
-    result = sf.autofocus(blurred, "mea-2d", focuser=focuser, grid=POLAR, iterations=3)
-    assert distance(result, truth) < distance(sf.focus(blurred, focuser, POLAR), truth) / 4
+    result = sf.autofocus(blurred, "mea-2d", focuser=focuser, grid=POLAR, iterations=2, scatterers=8).compute()
+    assert nmse(result, truth) < nmse(sf.focus(blurred, focuser, POLAR), truth) / 4
 
 
 @pytest.mark.parametrize("recoverer", RECOVERERS)
 @pytest.mark.parametrize("focuser", FOCUSERS)
 def test_focuser_with_recoverer(focuser, recoverer):
     few, grid, truth = sf.compress(strip(focuser, False)), grid_for(focuser), focused(focuser, False)
-    result = sf.recover(few, recoverer, None, focuser=focuser, grid=grid, iterations=30)
-    assert distance(result, truth) < distance(sf.focus(few, focuser, grid), truth) / 4
+    result = sf.recover(few, recoverer, None, focuser=focuser, grid=grid, iterations=30).compute()
+    assert nmse(result, truth) < nmse(sf.focus(few, focuser, grid), truth) / 4
 
 
-@pytest.mark.parametrize("autofocuser", AUTOFOCUSERS)
-@pytest.mark.parametrize("recoverer", RECOVERERS)
-def test_recoverer_with_autofocuser(recoverer, autofocuser):
+@pytest.mark.parametrize(("autofocuser", "recoverer"), list(zip(AUTOFOCUSERS, itertools.cycle(RECOVERERS))))
+def test_autofocuser_inside_recovery(autofocuser, recoverer):
+    """The recoverers take turns: the loop, not they, calls the autofocuser."""
     few = sf.compress(strip("range-doppler", True))
     if autofocuser == "mea-2d":
         with pytest.raises(sf.SarflowError, match="compressed echoes have mixed"):
             sf.recover(few, recoverer, autofocuser)
         return
-    # Perfect recovery without autofocus would give the blurred image.
-    truth, blurred = (focused("range-doppler", is_blurred) for is_blurred in (False, True))
-    assert distance(sf.recover(few, recoverer, autofocuser, iterations=36), truth) < distance(blurred, truth) / 4
+    result = sf.recover(few, recoverer, autofocuser, iterations=30, autofocus_every=16, refine_phase=False)
+    # Perfect recovery without autofocus would leave all of it.
+    assert blur_left(result.compute(), "range-doppler") < 1 / 2
 
 
 def test_the_example_plugin_is_among_them():

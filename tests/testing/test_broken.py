@@ -15,6 +15,7 @@ import sarflow as sf
 from sarflow._core.registry import registry
 from sarflow.plugin import Estimate, Format, Operator, Options
 from sarflow.testing import checks
+from sarflow.testing._scenes import spotlight, stripmap_image
 from sarflow_plugins.autofocusers.fpa import Fpa
 from sarflow_plugins.focusers.backprojection import BackprojectionFocuser
 from sarflow_plugins.focusers.range_doppler import RangeDopplerFocuser
@@ -228,7 +229,10 @@ case("effect", "as source=", Npz, write=Format.write)
 @pytest.mark.parametrize(("check", "complaint", "base", "members"), CASES)
 def test_a_broken_plugin_fails(check, complaint, base, members):
     broken, before = type("Broken", (base,), members), list(registry().entries)
-    by_name = {each.__name__: each for each in checks(broken, options=GIVEN.get(base))}
+    # One scene is enough to show a fault.
+    scene = {"data": spotlight().data, "grid": spotlight().grid} if base is BackprojectionFocuser else {}
+    scene = {"data": stripmap_image().data} if base is Fpa else scene
+    by_name = {each.__name__: each for each in checks(broken, options=GIVEN.get(base), **scene)}
     with pytest.raises(AssertionError, match=f"The {base.kind} .* fails the {check} check: .*{complaint}"):
         by_name[check]()
     assert registry().entries == before

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import yaml
 
 import sarflow as sf
 import scanning
@@ -15,7 +16,10 @@ CIRCLE = {"radius": 40, "height": 10, "bearing_deg": (10, 200), "beamwidth_deg":
 SWEEP = {"start_frequency": 9.7e9, "chirp_rate": 4e12, "sample_rate": 2e6, "samples": 128}
 PULSE = {"carrier": 5.3e9, "chirp_rate": -7e13, "pulse_length": 1e-6, "sample_rate": 9e7, "near_range": 3e3}
 FIXES = [(30 * t, t**2, 100 + np.sin(t)) for t in range(5)]
+# What has no default, and fewer iterations where that saves time.
 OPTIONS = {
+    **{name: {"iterations": 30} for name in ("mlrsd", "lrsd", "fista")},
+    **{name: {"lines": 16} for name in ("pga", "mwls")},
     "linear": LINE,
     "bistatic": LINE | {"baseline": [50, 150], "mode": "spotlight"},
     "circular": CIRCLE,
@@ -45,12 +49,25 @@ def gotcha(folder):
     return {"source": path, "data": data, "grid": GRID}
 
 
+def described(folder):
+    data = echoes()
+    np.savez(folder / "capture.npz", signal=data["signal"], reference=data["reference_range"], track=TRACK)
+    tones = {"start_frequency": float(FREQUENCY[0]), "stop_frequency": float(FREQUENCY[-1]), "sign": -1}
+    description = {
+        "data": {"file": "capture.npz", "variable": "signal", "axes": ["pulse", "sample"]},
+        "waveform": {"name": "stepped", "reference_range": {"variable": "reference"}, **tones},
+        "track": {"name": "measured", "variable": "track"},
+    }
+    (path := folder / "capture.yaml").write_text(yaml.safe_dump(description))
+    return {"source": path, "data": data, "grid": GRID}
+
+
 def scan(folder):
     grid = sf.Grid.polar(range=(80, 120), bearing_deg=(-8, 8), shape=(65, 61))
-    return {"data": scanning.scan(scanning.targets(0), 0), "grid": grid, "options": {"iterations": 3}}
+    return {"data": scanning.scan(scanning.targets(0), 0), "grid": grid, "options": {"iterations": 2, "scatterers": 8}}
 
 
-DATA = {"gotcha": gotcha, "mea-2d": scan}
+DATA = {"gotcha": gotcha, "described": described, "mea-2d": scan}
 BUILT_IN = [entry.plugin for entry in registry().entries if entry.package == "sarflow"]
 
 

@@ -1,3 +1,5 @@
+from importlib import metadata
+
 import numpy as np
 import pytest
 
@@ -46,3 +48,17 @@ def test_an_error_over_the_doppler_bins_of_an_image_is_found():
 def test_an_aperture_too_short_for_its_looks_is_left_alone():
     image = sf.from_image(np.eye(8, dtype=complex))
     assert not sf.autofocus(image, "map-drift", order=8)["phase_error"].values.any()
+
+
+def test_a_recipe_runs_it_and_the_history_names_this_package(tmp_path):
+    sf.save(echoes(10 * PLACE**2), tmp_path / "raw.zarr")
+    (tmp_path / "recipe.yaml").write_text(
+        'steps:\n- autofocus: {method: map-drift, order: 3}\noutputs: ["{stem}.zarr"]'
+    )
+    (command,) = metadata.entry_points(group="console_scripts", name="sarflow")
+    with pytest.raises(SystemExit, match="0"):
+        command.load()(["run", f"{tmp_path}/recipe.yaml", f"{tmp_path}/raw.zarr", "--out", f"{tmp_path}/out"])
+    result = sf.open(tmp_path / "out/raw.zarr")
+    step = result.attrs["history"][-1]
+    assert (step["plugin"], step["package"], step["options"]["order"]) == ("map-drift", "sarflow-example", 3)
+    assert sf.metrics.phase_residual(result, 10 * PLACE**2) < 0.2
