@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -30,6 +31,13 @@ LANES = _lane_count()
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
+
+
+def aligned(count: int) -> Any:
+    """Uninitialised float32 that starts on a cache line."""
+    spare = np.empty(count + 16, np.float32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + count]
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -190,6 +198,17 @@ def permute(typing: Any, vector: Any, index: Any) -> Any:
         return result
 
     return Floats(Floats, Ints), generate
+
+
+@intrinsic
+def times_j(typing: Any, vector: Any) -> Any:
+    """Interleaved complex numbers, each multiplied by j."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
+        return builder.shuffle_vector(values[0], builder.fneg(values[0]), ir.Constant(_INTS, lanes))
+
+    return Floats(Floats), generate
 
 
 @intrinsic

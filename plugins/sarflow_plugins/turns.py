@@ -1,4 +1,4 @@
-"""Sine and cosine of a phase in turns from −½ to ½, as polynomials good to −75 dB."""
+"""Sine and cosine of a phase in turns from −½ to ½, as polynomials good to −90 dB."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ def _fit(function: Any, powers: range) -> tuple[np.float32, ...]:
     return tuple(np.linalg.lstsq(turn[:, None] ** np.array(powers), function(2 * np.pi * turn))[0].astype(np.float32))
 
 
-_SINE, _COSINE = _fit(np.sin, range(1, 8, 2)), _fit(np.cos, range(0, 9, 2))
+_SINE, _COSINE = _fit(np.sin, range(1, 10, 2)), _fit(np.cos, range(0, 9, 2))
 _FINE_SINE, _FINE_COSINE = _fit(np.sin, range(1, 12, 2)), _fit(np.cos, range(0, 13, 2))
 
 
@@ -21,7 +21,7 @@ def cosine_sine(turn: Any) -> tuple[Any, Any]:
     """For a float32 or a vector of them."""
     t = turn * turn
     cosine = t * (t * (t * (t * _COSINE[4] + _COSINE[3]) + _COSINE[2]) + _COSINE[1]) + _COSINE[0]
-    return cosine, turn * (t * (t * (t * _SINE[3] + _SINE[2]) + _SINE[1]) + _SINE[0])
+    return cosine, turn * (t * (t * (t * (t * _SINE[4] + _SINE[3]) + _SINE[2]) + _SINE[1]) + _SINE[0])
 
 
 @inlined

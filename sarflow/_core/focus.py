@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,8 @@ def focus(
 
     Args:
         echoes: raw echoes or phase history. Compressed echoes are filled with zeros; `recover` does better.
-        method: a focuser's name. By default the fastest one that suits the data and the grid.
+        method: a focuser's name. By default the fastest one that suits the data, the grid and the options, with
+            an error below -60 dB. The image's history names it.
         grid: where to form the image. By default all that the collection sees, finer than its resolution.
         window: None for the plain matched filter, or "hann", "hamming", "blackman", "taylor" or "kaiser".
             The last two take a parameter, as in "taylor:30" (dB) or "kaiser:4" (beta).
@@ -95,14 +97,19 @@ class Plan:
         if grid is not None and not isinstance(grid, Grid):
             raise SarflowError(f"grid must come from sf.Grid.cartesian or sf.Grid.polar, not be {grid!r:.60}.")
         taper, place = Window.parse(window), Device(device)
-        entry = _fastest(echoes, grid, taper, place) if method is None else _named(echoes, method, grid, place)
+
+        @functools.cache
+        def imaging(uses_grid: bool) -> Imaging:
+            return Imaging((grid or default_grid(echoes)) if uses_grid else None, taper, place)
+
+        if method is None:
+            method = _fastest(echoes, _able(echoes, grid, place), imaging, options)
+        entry = _named(echoes, method, grid, place)
         parsed = entry.plugin.parse(options)
         place.require()
         if grid is not None:
             warn_outside(as_phase_history(channels(echoes)[0])[0], grid)
-        elif entry.plugin.uses_grid:
-            grid = default_grid(echoes)
-        return cls(entry, Imaging(grid, taper, place), parsed)
+        return cls(entry, imaging(entry.plugin.uses_grid), parsed)
 
     def operator(self, channel: xr.Dataset) -> Operator:
         focuser = self.entry.plugin
@@ -165,14 +172,17 @@ def _named(echoes: xr.Dataset, method: str, grid: Grid | None, device: Device) -
     return entry
 
 
-def _fastest(echoes: xr.Dataset, grid: Grid | None, window: Window | None, device: Device) -> Entry[Focuser[Any]]:
-    able = _able(echoes, grid, device)
+def _fastest(
+    echoes: xr.Dataset, able: list[Entry[Focuser[Any]]], imaging: Callable[[bool], Imaging], options: Mapping[str, Any]
+) -> str:
     first = channels(echoes)[0]
+    suited = [entry.plugin for entry in able if options.keys() <= entry.plugin.options.model_fields.keys()]
+    if options and len(suited) == 1:
+        return suited[0].name
     # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
     for uses_grid in (True,) if "scene_grid" in echoes.attrs else (False, True):
-        candidates = [entry for entry in able if entry.plugin.uses_grid == uses_grid]
-        imaging = Imaging((grid or default_grid(echoes)) if uses_grid and candidates else None, window, device)
-        costs = {entry.plugin.name: entry.plugin.cost(_input(entry.plugin, first), imaging) for entry in candidates}
+        candidates = [one for one in suited or [entry.plugin for entry in able] if one.uses_grid == uses_grid]
+        costs = {one.name: one.cost(_input(one, first), imaging(uses_grid)) for one in candidates}
         if offers := {name: cost for name, cost in costs.items() if cost is not None}:
-            return registry().find(Focuser, min(offers, key=offers.__getitem__))
-    return _named(echoes, "backprojection", grid, device)
+            return min(offers, key=offers.__getitem__)
+    return "backprojection"

@@ -4,9 +4,10 @@ from typing import Any
 
 from sarflow.plugin import Focuser, hookimpl
 from sarflow_plugins.focusers.backprojection import BackprojectionFocuser
+from sarflow_plugins.focusers.factorized import FactorizedFocuser
 from sarflow_plugins.focusers.range_doppler import RangeDopplerFocuser
 
 
 @hookimpl
 def sarflow_plugins() -> list[Focuser[Any]]:
-    return [BackprojectionFocuser(), RangeDopplerFocuser()]
+    return [BackprojectionFocuser(), FactorizedFocuser(), RangeDopplerFocuser()]

@@ -38,19 +38,20 @@ _SINGLE_TURNS = 1000.0
 
 
 @inlined
-def pixel_of(slot: int, columns: int) -> tuple[int, int]:
-    """The row and column within a cell of `columns` columns that a storage slot holds."""
-    across = (columns + PATCH_COLUMNS - 1) // PATCH_COLUMNS
-    patch, lane = slot // LANES, slot % LANES
-    return (
-        patch // across * PATCH_ROWS + lane // PATCH_COLUMNS,
-        patch % across * PATCH_COLUMNS + lane % PATCH_COLUMNS,
-    )
+def padded(count: int, unit: int) -> int:
+    return (count + unit - 1) // unit * unit
+
+
+@inlined
+def slot_of(row: int, column: int, columns: int) -> Any:
+    """The storage slot of a pixel, within a cell of `columns` columns. It is unsigned, which indexes faster."""
+    patches = row // PATCH_ROWS * padded(columns, PATCH_COLUMNS) + column // PATCH_COLUMNS * PATCH_COLUMNS
+    return np.uint32(patches * PATCH_ROWS + row % PATCH_ROWS * PATCH_COLUMNS + column % PATCH_COLUMNS)
 
 
 @inlined
 def slot_count(rows: int, columns: int) -> int:
-    return (rows + PATCH_ROWS - 1) // PATCH_ROWS * ((columns + PATCH_COLUMNS - 1) // PATCH_COLUMNS) * LANES
+    return padded(rows, PATCH_ROWS) * padded(columns, PATCH_COLUMNS)
 
 
 @inlined
@@ -60,20 +61,17 @@ def lay_out(points: Any, ball: Any, storage: Any, exact: Any) -> None:
     for axis in range(3):
         ball[axis] = (points[(rows - 1) // 2, (columns - 1) // 2, axis] + points[rows // 2, columns // 2, axis]) / 2
     farthest = relief = 0.0
-    for slot in range(slot_count(rows, columns)):
-        row, column = pixel_of(slot, columns)
-        row, column = min(row, rows - 1), min(column, columns - 1)
-        x, y, z = (
-            points[row, column, 0] - ball[0],
-            points[row, column, 1] - ball[1],
-            points[row, column, 2] - ball[2],
-        )
-        square = x * x + y * y + z * z
-        storage[X + slot] = exact[slot] = x
-        storage[Y + slot] = exact[AREA + slot] = y
-        storage[Z + slot] = exact[2 * AREA + slot] = z
-        storage[SQUARE + slot] = square
-        farthest, relief = max(farthest, square), max(relief, abs(z))
+    for row in range(padded(rows, PATCH_ROWS)):
+        line = points[min(row, rows - 1)]
+        for column in range(padded(columns, PATCH_COLUMNS)):
+            slot, point = slot_of(row, column, columns), line[np.uint32(min(column, columns - 1))]
+            x, y, z = point[0] - ball[0], point[1] - ball[1], point[2] - ball[2]
+            square = x * x + y * y + z * z
+            storage[X + slot] = exact[slot] = x
+            storage[Y + slot] = exact[AREA + slot] = y
+            storage[Z + slot] = exact[2 * AREA + slot] = z
+            storage[SQUARE + slot] = square
+            farthest, relief = max(farthest, square), max(relief, abs(z))
     ball[3], ball[4] = np.sqrt(farthest), relief
 
 

@@ -33,7 +33,7 @@ FILTERS = _design()
 
 
 @inlined
-def _run(pulse: Any, period: int, columns: int, bin: int, most: int) -> tuple[int, int]:
+def held_run(pulse: Any, period: int, columns: int, bin: int, most: int) -> tuple[int, int]:
     """The column that holds `bin`, or −1 if none does, and for how many bins onwards that carries on."""
     if bin < pulse.lowest_bin:
         return -1, min(most, pulse.lowest_bin - bin)
@@ -51,7 +51,7 @@ def tabulate(profile: Any, pulse: Any, period: int, first: int, width: int, line
     length = width + TAPS
     done = 0
     while done < length:
-        column, count = _run(pulse, period, len(profile), first - _BEFORE + done, length - done)
+        column, count = held_run(pulse, period, len(profile), first - _BEFORE + done, length - done)
         real, imag = line[done : done + count], line[length + done : length + done + count]
         if column < 0:
             for n in range(count):
@@ -96,7 +96,7 @@ def tabulate_adjoint(profile: Any, pulse: Any, period: int, first: int, width: i
             simd.store(line, part * length + n, bins)
     done = 0
     while done < length:
-        column, count = _run(pulse, period, len(profile), first - _BEFORE + done, length - done)
+        column, count = held_run(pulse, period, len(profile), first - _BEFORE + done, length - done)
         if column >= 0:
             for n in range(count):
                 profile[column + n] += complex(line[done + n], line[length + done + n])

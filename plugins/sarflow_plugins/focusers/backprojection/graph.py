@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _LEAST_CHAINS = 8
 
 
-class _Tasks(Layer):  # type: ignore[misc]
+class Tasks(Layer):  # type: ignore[misc]
     """Keys are `(stage-token, *index)`. `counts` gives each stage's extent, and the method of its name its tasks."""
 
     has_legacy_tasks = False
@@ -101,7 +101,7 @@ class _Tasks(Layer):  # type: ignore[misc]
         return set(product([f"{self.output}-{self.token}"], *map(range, self.counts[self.output])))
 
 
-class Forward(_Tasks):
+class Forward(Tasks):
     """Each block is range-compressed once. Each tile adds up, in a chain, the bins of every block that it reaches."""
 
     output = "image"
@@ -126,7 +126,7 @@ class Forward(_Tasks):
 
     def gate(self, i: int, j: int, b: int) -> Any:
         """The tile's ball again, once block b is added. Cuts that did not wait for it would pile up in memory."""
-        return _first, self.ref("ball", i, j), self.ref("backproject", i, j, b)
+        return after, self.ref("ball", i, j), self.ref("backproject", i, j, b)
 
     def cut(self, i: int, j: int, b: int) -> Any:
         # One cut runs ahead, so that a worker has the next one when it finishes a block.
@@ -141,10 +141,10 @@ class Forward(_Tasks):
     def image(self, i: int, j: int) -> Any:
         blocks = len(self.operator.blocks)
         ends = (min(start + self.chain, blocks) - 1 for start in range(0, blocks, self.chain))
-        return _total, *(self.ref("backproject", i, j, b) for b in ends)
+        return total, *(self.ref("backproject", i, j, b) for b in ends)
 
 
-class Adjoint(_Tasks):
+class Adjoint(Tasks):
     """Each block adds up every tile's profiles in a chain."""
 
     output = "signal"
@@ -173,9 +173,10 @@ def sizes(slices: list[slice]) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in slices)
 
 
-def _first(value: Any, _: Any) -> Any:
+def after(value: Any, _: Any) -> Any:
+    """`value`, once the task of the second argument is done."""
     return value
 
 
-def _total(first: Complex, *others: Complex) -> Complex:
+def total(first: Complex, *others: Complex) -> Complex:
     return sum(others, first)

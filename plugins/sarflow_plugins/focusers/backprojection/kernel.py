@@ -1,8 +1,6 @@
 """The backprojection kernel, its correlation with an image, and its adjoint.
 
-A pulse's part of the image is `gain(x) · profile(bin(x)) · exp(2jπ turn(x))`. Reading the profile would cost a
-gather for each coefficient. But the pixels of a patch nearly always fall within one register's worth of
-adjacent bins, so those are loaded once and permuted. A patch that spans more is read pixel by pixel.
+A pulse's part of the image is `gain(x) · profile(bin(x)) · exp(2jπ turn(x))`.
 """
 
 from collections.abc import Iterator
@@ -12,22 +10,16 @@ import numpy as np
 
 from sarflow.plugin import Complex, Real
 from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined, kernel
-from sarflow_plugins.focusers.backprojection import cells, cubics
+from sarflow_plugins.compiler import kernel
+from sarflow_plugins.focusers.backprojection import cells, cubics, patches
 from sarflow_plugins.focusers.backprojection.cells import (
     AREA,
-    FRACTION,
-    GAIN,
-    IMAG,
-    REAL,
     SIDE,
     STORAGE,
-    TURN,
 )
 from sarflow_plugins.focusers.backprojection.cubics import STRIDE
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.simd import LANES
-from sarflow_plugins.turns import cosine_sine
 
 _BACKPROJECT, _CORRELATE, _PROJECT = range(3)
 # A region's pixels and a group of pulses' cubics together fit a second-level cache.
@@ -63,15 +55,13 @@ def _run(mode: int, profiles: Complex, pulses: Pulses, points: Real, image: Comp
     if len(profiles) != len(pulses) or points.shape != (*image.shape, 3):
         raise ValueError("The profiles do not match the pulses, or the points the image.")
     records = np.require(pulses.records, requirements=("C", "W"))
-    is_simple = bool(
-        (records["tx"] == records["rx"]).all() and not records["tx_drift"].any() and not records["rx_drift"].any()
-    )
+    is_simple = pulses.is_simple
     # numba compiles again for a read-only array, which is what arrives from another process.
     profiles = np.require(profiles, np.complex64, ("C", "W"))
     sums = np.zeros(len(pulses), np.complex128)
     most = (_REGION // SIDE) ** 2
-    balls, storage, exact = np.empty((most, 5)), _aligned(most * STORAGE), np.empty(most * 3 * AREA)
-    index, work = _aligned(AREA).view(np.int32), _aligned(3 * cells.ROW)
+    balls, storage, exact = np.empty((most, 5)), simd.aligned(most * STORAGE), np.empty(most * 3 * AREA)
+    index, work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * cells.ROW)
     for region, ball, reach in _regions(points, pulses):
         width = -(-2 * reach // LANES) * LANES
         group = max(STRIDE // width, 1)
@@ -80,22 +70,15 @@ def _run(mode: int, profiles: Complex, pulses: Pulses, points: Real, image: Comp
             continue
         geometry = np.array(points[region], order="C"), ball, balls, storage, exact
         tables = (
-            _aligned(8 * max(STRIDE, width)),
+            simd.aligned(8 * max(STRIDE, width)),
             np.empty(group, np.int64),
-            _aligned(cubics.line_length(width)),
+            simd.aligned(cubics.line_length(width)),
         )
         collection = profiles, records, pulses.period, pulses.beam_null, is_simple
         _sweep(mode, collection, geometry, (width, *tables), (index, work, np.empty(most, bool)), pixels, sums)
         if mode == _BACKPROJECT:
             image[region] = pixels
     return sums
-
-
-def _aligned(count: int) -> Any:
-    """Uninitialised float32 that starts on a cache line."""
-    spare = np.empty(count + 16, np.float32)
-    start = -spare.ctypes.data % 64 // 4
-    return spare[start : start + count]
 
 
 def _regions(points: Real, pulses: Pulses) -> Iterator[tuple[tuple[slice, slice], Real, int]]:
@@ -130,115 +113,6 @@ def _enclose(points: Any, ball: Any) -> None:
     ball[3] = np.sqrt(farthest)
 
 
-@inlined
-def _carrier(work: Any, slot: int, has_beam: bool) -> tuple[Any, Any]:
-    """gain · exp(2jπ turn) for one patch."""
-    cosine, sine = cosine_sine(simd.load(work, TURN + slot))
-    if has_beam:
-        gain = simd.load(work, GAIN + slot)
-        return cosine * gain, sine * gain
-    return cosine, sine
-
-
-@inlined
-def _cubic(table: Any, start: int, lanes: Any, w: Any) -> Any:
-    value = simd.permute(simd.load(table, start + 3 * STRIDE), lanes)
-    value = value * w + simd.permute(simd.load(table, start + 2 * STRIDE), lanes)
-    value = value * w + simd.permute(simd.load(table, start + STRIDE), lanes)
-    return value * w + simd.permute(simd.load(table, start), lanes)
-
-
-@inlined
-def _scattered_cubic(table: Any, start: int, width: int, bins: Any, w: Any) -> Any:
-    value = simd.gather(table, start + 3 * STRIDE, width, bins)
-    value = value * w + simd.gather(table, start + 2 * STRIDE, width, bins)
-    value = value * w + simd.gather(table, start + STRIDE, width, bins)
-    return value * w + simd.gather(table, start, width, bins)
-
-
-@inlined
-def _profile(table: Any, width: int, base: int, index: Any, work: Any, slot: int) -> tuple[Any, Any]:
-    """The real and imaginary parts of the profile at one patch. No read can leave the table."""
-    lowest = (simd.item(index, slot) + simd.item(index, slot + LANES - 1) + 2 - LANES) >> 1
-    lanes, w = simd.shifted(simd.load(index, slot), -lowest), simd.load(work, FRACTION + slot)
-    start = base + lowest
-    if simd.likely(np.uint64(start) <= np.uint64(width - LANES)) and simd.likely(simd.within_register(lanes)):
-        return _cubic(table, start, lanes, w), _cubic(table, start + 4 * STRIDE, lanes, w)
-    bins = simd.shifted(simd.load(index, slot), base)
-    return _scattered_cubic(table, 0, width, bins, w), _scattered_cubic(table, 4 * STRIDE, width, bins, w)
-
-
-@inlined
-def _accumulate(
-    storage: Any, slots: int, table: Any, width: int, base: int, index: Any, work: Any, has_beam: bool
-) -> None:
-    for slot in range(0, slots, LANES):
-        real, imag = _profile(table, width, base, index, work, slot)
-        cosine, sine = _carrier(work, slot, has_beam)
-        simd.store(storage, REAL + slot, simd.load(storage, REAL + slot) + real * cosine - imag * sine)
-        simd.store(storage, IMAG + slot, simd.load(storage, IMAG + slot) + real * sine + imag * cosine)
-
-
-@inlined
-def _demodulated(storage: Any, work: Any, slot: int, has_beam: bool) -> tuple[Any, Any]:
-    """pixel · gain · exp(−2jπ turn) for one patch."""
-    cosine, sine = _carrier(work, slot, has_beam)
-    real, imag = simd.load(storage, REAL + slot), simd.load(storage, IMAG + slot)
-    return real * cosine + imag * sine, imag * cosine - real * sine
-
-
-@inlined
-def _correlation(
-    storage: Any, slots: int, table: Any, width: int, base: int, index: Any, work: Any, has_beam: bool
-) -> complex:
-    sum_real = sum_imag = simd.broadcast(0.0)
-    for slot in range(0, slots, LANES):
-        real, imag = _profile(table, width, base, index, work, slot)
-        pixel_real, pixel_imag = _demodulated(storage, work, slot, has_beam)
-        sum_real = sum_real + real * pixel_real + imag * pixel_imag
-        sum_imag = sum_imag + imag * pixel_real - real * pixel_imag
-    return complex(simd.total(sum_real), simd.total(sum_imag))
-
-
-@inlined
-def _deposit(
-    storage: Any, slots: int, table: Any, width: int, base: int, index: Any, work: Any, has_beam: bool
-) -> None:
-    for slot in range(0, slots, LANES):
-        real, imag = _demodulated(storage, work, slot, has_beam)
-        simd.store(work, TURN + slot, real)
-        simd.store(work, GAIN + slot, imag)
-    # Neighbours share a bin, and each would wait for the last one's sum. A prime stride visits them far apart.
-    slot, stride = 0, 1171 % slots
-    for _ in range(slots):
-        bin = np.int64(min(np.uint64(base + simd.item(index, slot)), np.uint64(width - 1)))
-        w, real_part, imag_part = (
-            simd.item(work, FRACTION + slot),
-            simd.item(work, TURN + slot),
-            simd.item(work, GAIN + slot),
-        )
-        simd.multiply_add_cubic(table, 8 * bin, w, real_part, imag_part)
-        slot += stride
-        slot -= slots if slot >= slots else 0
-
-
-@inlined
-def _exchange(pixels: Any, storage: Any, inwards: bool) -> bool:
-    """Copy a cell's pixels into its storage, or back. Slots that pad a patch hold zero. True if all are zero."""
-    rows, columns = pixels.shape
-    is_blank = True
-    for slot in range(cells.slot_count(rows, columns)):
-        row, column = cells.pixel_of(slot, columns)
-        if row >= rows or column >= columns:
-            storage[REAL + slot] = storage[IMAG + slot] = 0
-        elif inwards:
-            storage[REAL + slot], storage[IMAG + slot] = pixels[row, column].real, pixels[row, column].imag
-            is_blank &= pixels[row, column] == 0
-        else:
-            pixels[row, column] = complex(storage[REAL + slot], storage[IMAG + slot])
-    return is_blank
-
-
 @kernel
 def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: Any, pixels: Any, sums: Any) -> None:
     """Take every pulse over one region, a group at a time."""
@@ -254,7 +128,9 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
         top, left = cell // across * SIDE, cell % across * SIDE
         storage = storages[cell * STORAGE : (cell + 1) * STORAGE]
         cells.lay_out(points[top : top + SIDE, left : left + SIDE], balls[cell], storage, exacts[cell * 3 * AREA :])
-        is_idle[cell] = _exchange(pixels[top : top + SIDE, left : left + SIDE], storage, True) and mode != _BACKPROJECT
+        is_idle[cell] = (
+            patches.exchange(pixels[top : top + SIDE, left : left + SIDE], storage, True) and mode != _BACKPROJECT
+        )
 
     for start in range(0, len(pulses), len(firsts)):
         members = min(len(firsts), len(pulses) - start)
@@ -284,13 +160,15 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
                 if null > 0:
                     cells.illuminate(ball, storage, slots, pulse, null, work)
                 if mode == _BACKPROJECT and null > 0:
-                    _accumulate(storage, slots, table, width, base, index, work, True)
+                    patches.accumulate(storage, slots, table, width, base, index, work, True)
                 elif mode == _BACKPROJECT:
-                    _accumulate(storage, slots, table, width, base, index, work, False)
+                    patches.accumulate(storage, slots, table, width, base, index, work, False)
                 elif mode == _CORRELATE:
-                    sums[start + member] += _correlation(storage, slots, table, width, base, index, work, null > 0)
+                    sums[start + member] += patches.correlation(
+                        storage, slots, table, width, base, index, work, null > 0
+                    )
                 else:
-                    _deposit(storage, slots, table, width, base, index, work, null > 0)
+                    patches.deposit(storage, slots, table, width, base, index, work, null > 0)
 
         if mode == _PROJECT:
             for member in range(members):
@@ -301,4 +179,4 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
     if mode == _BACKPROJECT:
         for cell in range(cell_count):
             top, left = cell // across * SIDE, cell % across * SIDE
-            _exchange(pixels[top : top + SIDE, left : left + SIDE], storages[cell * STORAGE :], False)
+            patches.exchange(pixels[top : top + SIDE, left : left + SIDE], storages[cell * STORAGE :], False)

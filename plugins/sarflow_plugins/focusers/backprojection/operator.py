@@ -38,7 +38,7 @@ class Backprojection(Operator):
         tile = tile or int(min(max(natural, 512), 2 ** np.floor(np.log2(budget / 8) / 2)))
         self.rows, self.columns = ([slice(s, min(s + tile, n)) for s in range(0, n, tile)] for n in self.grid.shape)
         most = pulse_block or max(min(budget // (8 * self.pulses.period), max(-(-pulses // 4), 64)), 1)
-        self.blocks = _even_slices(pulses, most)
+        self.blocks = even_slices(pulses, most)
         grid = self.grid.coords, self.grid.height, self.grid.origin
         geometry = self.pulses.records.tobytes(), self.pulses.period, self.pulses.beam_null
         self.token = tokenize(grid, geometry, self.pulse_weights, self.sample_weights, tile, most, self.device)
@@ -47,18 +47,25 @@ class Backprojection(Operator):
         return self.token
 
     def parts(self, signal: da.Array, patches: Any) -> Any:
-        points = dask.delayed(patch_points, pure=True)(dask.delayed(self.grid, pure=True, traverse=False), patches)
+        grid = dask.delayed(self.grid, pure=True, traverse=False)
+        points = dask.delayed(patch_points, pure=True)(grid, patches)
         shares = []
         for block, samples in zip(self.blocks, signal.rechunk((sizes(self.blocks), -1)).to_delayed().flat, strict=True):
             weights = self.pulse_weights[block], self.sample_weights
             profiles = dask.delayed(compress, pure=True)(samples, *weights, self.pulses.period)
             shares.append(dask.delayed(share, pure=True)(profiles, self.pulses[block], points))
-        return dask.delayed(ProfileParts, pure=True)(points, shares, self.engine)
+        return self._parts(grid, patches, dask.delayed(ProfileParts, pure=True)(points, shares, self.engine))
+
+    def _parts(self, grid: Any, patches: Any, direct: Any) -> Any:
+        """The Delayed parts, given those of direct backprojection."""
+        return direct
+
+    def _compress(self, signal: Complex, block: slice) -> Complex:
+        return compress(signal[block], self.pulse_weights[block], self.sample_weights, self.pulses.period)
 
     def _forward(self, signal: Complex) -> Complex:
         def of_block(block: slice) -> Complex:
-            profiles = compress(signal[block], self.pulse_weights[block], self.sample_weights, self.pulses.period)
-            return self.engine.add_block(None, (profiles, self.pulses[block]), self.grid)
+            return self.engine.add_block(None, (self._compress(signal, block), self.pulses[block]), self.grid)
 
         return sum_in_threads(of_block, self.blocks)
 
@@ -100,6 +107,6 @@ def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:
     return across, along * share / (along.sum() * across.sum())
 
 
-def _even_slices(count: int, most: int) -> list[slice]:
+def even_slices(count: int, most: int) -> list[slice]:
     edges = np.linspace(0, count, -(-count // most) + 1).round().astype(int).tolist()
     return [slice(start, stop) for start, stop in pairwise(edges)]

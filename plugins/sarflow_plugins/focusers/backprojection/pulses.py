@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -82,10 +83,19 @@ class Pulses:
     def is_periodic(self) -> bool:
         return bool(self.records["lowest_bin"][0] == -_UNBOUNDED)
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether there is one antenna, which stands still during a pulse."""
+        return bool((self.records["tx"] == self.records["rx"]).all() and not self.drift)
+
+    @functools.cached_property
+    def drift(self) -> float:
+        """The most that motion during a sweep moves a range profile, in metres."""
+        return float(max(np.linalg.norm(self.records[name], axis=1).max() for name in ("tx_drift", "rx_drift")))
+
     def reach(self, radius: float) -> int:
         """The most bins by which a point within `radius` metres of another can differ from it, with the margin."""
-        drift = max(np.abs(self.records[name]).sum(axis=1).max() for name in ("tx_drift", "rx_drift"))
-        return int((radius + drift) * np.abs(self.records["bins_per_metre"]).max()) + MARGIN
+        return int((radius + self.drift) * np.abs(self.records["bins_per_metre"]).max()) + MARGIN
 
     def bins(self, point: Real) -> NDArray[np.int64]:
         """Each pulse's bin of `point`."""

@@ -1,0 +1,102 @@
+"""Estimates from the geometry whether factorizing pays, and in which tiles.
+
+Work is counted in pixel-pulses of the direct kernel. Memory and cores play no part, so that every machine chooses
+alike, and forms the same image.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from sarflow import Grid
+from sarflow.plugin import Real
+from sarflow_plugins.focusers.backprojection.pulses import Pulses
+from sarflow_plugins.focusers.factorized.lattice import Lattice, distances, lit, ranges
+from sarflow_plugins.focusers.factorized.raster import Raster
+
+_CELL = 32
+# Measured against the direct kernel: planning a tile, taking in a pulse and each of its bins, and one bin of a stage.
+_TILE_WORK, _PULSE_WORK, _INTAKE_WORK, _STAGE_WORK = 4e6, 2500.0, 2.0, 2.5
+# What the ends of the aperture add to a skeleton.
+_END_PULSES = 9
+# Within this many of its radii from a moving antenna, a cell keeps its pulses.
+_NEAR = 2.5
+# A cell's profile must fit the kernel's table.
+_WIDEST_CELL = 2048
+
+
+class Estimate(NamedTuple):
+    work: float
+    """Infinite if the echoes cannot be factorized on this grid."""
+    direct_work: float
+    tile: int
+    tile_bins: float
+    """The most range bins that a tile can span."""
+
+    @property
+    def pays(self) -> bool:
+        return self.work < self.direct_work
+
+
+def estimate(history: xr.Dataset, grid: Grid, tile: int | None = None) -> Estimate:
+    """The work with `tile`, or with the best size of tile."""
+    pulses = Pulses.of(history)
+    lattice = Lattice.of(pulses)
+    low, high = Raster.of(grid if np.ndim(grid.height) else _outermost(grid)).boxes(_CELL)
+    bins = float((np.linalg.norm(high - low, axis=-1).max() + 2 * pulses.drift) * abs(lattice.bins_per_metre))
+    # Motion during a sweep is reckoned from each pulse's own carrier, so such pulses cannot share one.
+    is_possible = bins <= _WIDEST_CELL and (lattice.is_native or not pulses.drift)
+    firsts = [np.unique(np.linspace(0, max(size - _CELL, 0), 9).astype(int)) for size in grid.shape]
+    seen, needed = _pulse_counts(pulses, lattice, grid, firsts)
+    pixels = np.prod(grid.shape, dtype=float)
+    # The direct kernel slows down on coarse grids, where it has to gather, and a beam needs more probes.
+    slowness, planning = np.clip(bins / 100, 1, 3), _PULSE_WORK * (3 if pulses.beam_null else 1)
+
+    def in_tiles(side: int) -> Estimate:
+        # A tile has one skeleton for all its cells, so the most demanding one decides.
+        kept = needed
+        for axis, first in enumerate(firsts):
+            tiles = (first + _CELL // 2) // side
+            starts, places = np.unique(tiles, return_index=True, return_inverse=True)[1:]
+            kept = np.maximum.reduceat(kept, starts, axis).take(places, axis)
+        mean, across = float(np.minimum(kept, seen).mean()), max(min(side, max(grid.shape)) / _CELL, 1)
+        stages = _STAGE_WORK * 2 * mean * (bins + 32) / _CELL**2 * np.log2(across)
+        # A tile is lit for longer than a cell is.
+        intake = min(len(pulses), seen.mean() + mean * across) * (planning + _INTAKE_WORK * bins * across)
+        count = np.prod([-(-size // side) for size in grid.shape], dtype=float)
+        work = 1.2 * pixels * mean + (pixels * stages + count * (_TILE_WORK + intake)) / slowness
+        return Estimate(float(work) if is_possible else np.inf, float(pixels * seen.mean()), side, bins * across)
+
+    # Large tiles share their first stages, but a small image needs several to give every thread work.
+    largest = 1024 if pixels > 3000**2 else np.clip(2 ** np.ceil(np.log2(pixels / 4) / 2), 128, 512)
+    return min(map(in_tiles, [tile] if tile else [side for side in (128, 256, 512, 1024) if side <= largest]))
+
+
+def _pulse_counts(pulses: Pulses, lattice: Lattice, grid: Grid, firsts: list[Real]) -> tuple[Real, Real]:
+    """The pulses that light the cells that start at rows and columns `firsts`, and those that each one needs.
+
+    It needs two for each turn through which a corner's phase runs against the centre's.
+    """
+    sample = pulses[:: -(-len(pulses) // 256)]
+    records, shape = sample.records, (len(firsts[0]), len(firsts[1]))
+    ends = (
+        np.c_[first, np.minimum(first + _CELL, size) - 1].ravel()
+        for first, size in zip(firsts, grid.shape, strict=True)
+    )
+    corners = grid.crop(*ends).points().reshape(shape[0], 2, shape[1], 2, 3).swapaxes(1, 2).reshape(-1, 4, 3)
+    centres = corners.mean(axis=1)
+    is_lit = lit(sample, centres, np.zeros(len(centres)))
+    paths = ranges(records, corners.reshape(-1, 3)).reshape(len(centres), 4, -1) - ranges(records, centres)[:, None]
+    metres = (np.abs(np.diff(paths)).max(axis=1) * (is_lit[:, 1:] & is_lit[:, :-1])).sum(axis=1)
+    needed = 1.15 * 2 * metres * (lattice.turns_per_metre + lattice.half_band) + _END_PULSES
+    radii = np.linalg.norm(corners - centres[:, None], axis=-1).max(axis=1)
+    for antennas in (records["tx"], records["rx"]):
+        if np.ptp(antennas, axis=0).any():
+            needed[distances(antennas, centres).min(axis=1) < _NEAR * radii] = len(pulses)
+    return (len(pulses) * is_lit.mean(axis=1)).reshape(shape), needed.reshape(shape)
+
+
+def _outermost(grid: Grid) -> Grid:
+    """The last whole column of cells and what follows it, which on a polar grid are the largest."""
+    return grid.crop(slice(None), slice(max(grid.shape[1] // _CELL - 1, 0) * _CELL, None))

@@ -1,0 +1,52 @@
+"""A tile's pixel positions, without storing one for each pixel."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from sarflow import Grid
+from sarflow.plugin import Indices, Real
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Raster:
+    """A row of any grid is a straight line: `(x, y) = start[row] + heading[row] · along[column]`."""
+
+    start: Real
+    heading: Real
+    along: Real
+    height: Real
+    """z, as `(row, column)`, or `(1, 1)` for a plane."""
+
+    @classmethod
+    def of(cls, grid: Grid) -> Raster:
+        (rows, across), (columns, along) = grid.coords.items()
+        coords = {rows: across, columns: np.array([0.0, 1.0])}
+        ends = Grid(coords, 0.0).points()[..., :2]
+        origin = grid.origin if rows == "bearing" else 0.0
+        height = np.array(grid.height, np.float64, order="C", ndmin=2)
+        return cls(ends[:, 0] + origin, ends[:, 1] - ends[:, 0], np.array(along, np.float64), height)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.start), len(self.along)
+
+    def ground(self, rows: Indices, columns: Indices) -> Real:
+        """x and y of some pixels, along a last axis."""
+        return self.start[rows] + self.heading[rows] * self.along[columns][..., None]
+
+    def boxes(self, side: int) -> tuple[Real, Real]:
+        """The least and the greatest x, y and z in each square of `side` pixels, as `(row, column, xyz)`."""
+        tops, lefts = (np.arange(0, size, side) for size in self.shape)
+        ends = [
+            self.start[:, None] + self.heading[:, None] * extreme.reduceat(self.along, lefts)[:, None]
+            for extreme in (np.minimum, np.maximum)
+        ]
+        low, high = np.empty((2, len(tops), len(lefts), 3))
+        for box, extreme in ((low, np.minimum), (high, np.maximum)):
+            box[..., :2] = extreme.reduceat(extreme(*ends), tops)
+            is_level = self.height.size == 1
+            box[..., 2] = self.height if is_level else extreme.reduceat(extreme.reduceat(self.height, lefts, 1), tops)
+        return low, high

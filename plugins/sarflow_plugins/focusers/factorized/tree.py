@@ -1,0 +1,100 @@
+"""A tile quartered down to cells, and how many range bins each part needs."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from sarflow import Grid
+from sarflow.plugin import Indices, Real
+from sarflow_plugins.focusers.backprojection import cubics
+from sarflow_plugins.focusers.backprojection.cells import SIDE
+from sarflow_plugins.focusers.backprojection.pulses import Pulses
+from sarflow_plugins.focusers.factorized import delays
+from sarflow_plugins.focusers.factorized.lattice import Lattice, distances, lit
+from sarflow_plugins.focusers.factorized.probes import Probes
+from sarflow_plugins.focusers.factorized.raster import Raster
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Level:
+    """The parts of one size, in Morton order, so that the parts of any larger one follow each other."""
+
+    first_cells: Indices
+    """Each part's first cell."""
+    centres: Real
+    radii: Real
+    width: int
+    """The bins in each profile. The part's centre lies in bin `width // 2`."""
+    probes: Probes | None
+    """None if the parts are too wide for the beam to be interpolated over them."""
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tree:
+    raster: Raster
+    lattice: Lattice
+    corners: Indices
+    """The first row and column of each cell."""
+    levels: list[Level]
+    """From the whole tile to its cells."""
+
+    @classmethod
+    def of(cls, tile: Grid, pulses: Pulses, lattice: Lattice) -> Tree:
+        raster = Raster.of(tile)
+        boxes = raster.boxes(SIDE)
+        places = np.indices(boxes[0].shape[:2]).reshape(2, -1)
+        depth = int(places.max()).bit_length()
+        codes = sum(
+            (places[0] >> bit & 1) << 2 * bit + 1 | (places[1] >> bit & 1) << 2 * bit for bit in range(depth + 1)
+        )
+        order = np.argsort(codes)
+        codes, corners = np.sort(codes), np.ascontiguousarray(SIDE * places.T[order])
+        low, high = (box.reshape(-1, 3)[order] for box in boxes)
+        sight = _Sight(pulses, low.min(axis=0), high.max(axis=0))
+
+        levels: list[Level] = []
+        for height in range(depth + 1):
+            first_cells = np.unique(codes >> 2 * height, return_index=True)[1]
+            least, most = np.minimum.reduceat(low, first_cells), np.maximum.reduceat(high, first_cells)
+            centres, halves = (least + most) / 2, (most - least) / 2
+            if levels:
+                parents = np.searchsorted(first_cells, levels[-1].first_cells, "right") - 1
+                metres = sight.depth(levels[-1].centres - centres[parents])
+                margin = levels[-1].width // 2 + delays.TAPS // 2
+            else:
+                metres, margin = sight.depth(halves) + pulses.drift, cubics.TAPS // 2
+            width = -(-2 * (int(metres * abs(lattice.bins_per_metre)) + 2 + margin) // delays.GRAIN) * delays.GRAIN
+            radii = np.linalg.norm(halves, axis=1)
+            angles = radii / np.maximum(distances(sight.antennas, centres).min(axis=1), radii + 1e-9)
+            probes = None
+            if angles.min() < sight.beam_edge:
+                parts = corners[first_cells], SIDE << height, centres, halves
+                probes = Probes.over(raster, *parts, angles, sight.sweep)
+            levels.append(Level(first_cells, centres, radii, width, probes))
+        return cls(raster, lattice, corners, levels[::-1])
+
+
+class _Sight:
+    """How the pulses that light a box see it."""
+
+    def __init__(self, pulses: Pulses, low: Real, high: Real) -> None:
+        centre, half = (low + high) / 2, (high - low) / 2
+        is_lit = lit(pulses, centre[None], np.linalg.norm(half)[None])[0]
+        records = pulses.records[is_lit] if is_lit.any() else pulses.records[:1]
+        offsets = np.abs(np.stack([records["tx"], records["rx"]]) - centre)
+        gaps = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1, keepdims=True)
+        self._slopes = np.minimum((offsets + half) / (gaps + 1e-9), 1).mean(axis=0).max(axis=0)
+        self.antennas = np.concatenate([records[name][:: -(-len(records) // 64)] for name in ("tx", "rx")])
+        self.beam_edge = np.arccos(1 - pulses.beam_null) if 0 < pulses.beam_null < 1 else np.inf
+        """The angle from the boresight at which the gain reaches zero."""
+        self.sweep = float(np.linalg.norm(half) / (gaps[0].min() + 1e-9) / self.beam_edge)
+        """About how many beams side by side cover the box."""
+
+    def depth(self, offsets: Real) -> float:
+        """The most that any pulse's range can change, in metres, over one of `offsets(offset, xyz)` within the box."""
+        return float(np.minimum(np.linalg.norm(offsets, axis=1), np.abs(offsets) @ self._slopes).max())

@@ -1,0 +1,260 @@
+import os
+import pickle
+import subprocess
+import sys
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sarflow as sf
+from physics import band, brightest, dot_test, error_db, half_path, line, matched_sum, noise, point_history
+from sarflow.plugin import Imaging
+from sarflow_plugins.focusers.factorized import operator as module
+from sarflow_plugins.focusers.factorized.cost import Estimate, estimate
+from sarflow_plugins.focusers.factorized.operator import Factorized
+
+pytestmark = pytest.mark.filterwarnings("ignore:The grid reaches beyond")
+cartesian = sf.Grid.cartesian
+PULSES = 400
+TIME = np.linspace(-1, 1, PULSES)[:, None]
+AIRBORNE, X_BAND = line((-200, -7000, 5000), (200, -7000, 5000), PULSES), band(9.6e9, 600e6, 193)
+SCENE = cartesian((-14, 14), (-9, 9.1), 0.2)
+DRONE = line((-6, -60, 30), (6, -60, 30), PULSES) + np.sin(TIME * [7, 11, 17] + [0, 1, 2]) * [0.2, 0.3, 0.2]
+FIELD, C_BAND = cartesian((-6, 6), (-4, 4), 0.08), band(6e9, 500e6, 128)
+TURN = np.pi * (TIME[:, 0] + 1)
+OUTWARD = np.stack([np.cos(TURN / 2), np.sin(TURN / 2), 0 * TURN], axis=1)
+JITTER = np.random.default_rng(0).standard_normal((PULSES, 3))
+
+# frequency, tx, rx, grid
+CASES = {
+    "airborne": (X_BAND, AIRBORNE, None, SCENE),
+    "wobbling drone": (C_BAND, DRONE, None, FIELD),
+    "jittering drone": (C_BAND, DRONE + 0.005 * JITTER, None, FIELD),
+    "gaps": (X_BAND, AIRBORNE[(JITTER[:, 0] < 1) & (abs(TIME[:, 0] - 0.3) > 0.1)], None, SCENE),
+    "orbit": (X_BAND, line((-12e3, -4e5, 5.75e5), (12e3, -4e5, 5.75e5), PULSES), None, SCENE),
+    "bistatic": (X_BAND, AIRBORNE, line((900, -300, 99), (880, -290, 99), PULSES), SCENE),
+    "receiver in the scene": (X_BAND, AIRBORNE, line((1, 2, 3), (1, 2, 3), PULSES), SCENE),
+    "cliff": (
+        X_BAND,
+        AIRBORNE + np.sin(3 * TIME) * [0, 20, 30],
+        None,
+        cartesian((-14, 14), (-9, 9), 0.2, lambda x, y: 3 * np.sin(x / 3) * np.cos(y / 2) + 20 * (x > 3)),
+    ),
+    "ultra-wide band": (
+        band(5e8, 7e8, 128),
+        line((-30, -25, 9), (30, -25, 9), PULSES),
+        None,
+        cartesian((-7, 7), (-7, 7), 0.1),
+    ),
+    "full circle": (
+        band(5e8, 2e8, 64),
+        np.stack([70 * np.cos(TURN), 70 * np.sin(TURN), 50 + 0 * TURN], axis=1),
+        None,
+        cartesian((-4, 4), (-4, 4), 0.05),
+    ),
+    "rail at the grid's edge": (
+        band(24e9, 4e9, 128),
+        line((-0.2, 0, 0), (0.2, 0, 0), PULSES),
+        None,
+        cartesian((-0.8, 0.8), (-0.1, 2), 0.01),
+    ),
+    "polar": (
+        band(24e9, 1e9, 90),
+        line((0, -0.3, 1), (0, 0.3, 1), PULSES),
+        None,
+        sf.Grid.polar((3, 12), (-50, 60), (210, 131), origin=(0.1, 0.2, 0)),
+    ),
+    "falling frequency": (X_BAND[::-1], AIRBORNE, None, SCENE),
+    "per-pulse axis": (X_BAND * (1 + TIME / 50), AIRBORNE, None, SCENE),
+    "one row": (X_BAND, AIRBORNE, None, cartesian((-30, 30), (3, 3), 0.2)),
+    "one cell": (X_BAND, AIRBORNE, None, cartesian((-2, 2), (-1, 1), 0.2)),
+}
+
+
+def collect(case, **pointing):
+    frequency, tx, rx, grid = CASES[case]
+    reference = half_path(np.zeros(3), tx, rx)
+    signal = noise((len(tx), frequency.shape[-1]))
+    return sf.from_phase_history(signal, frequency, tx, rx, reference, **pointing), grid, (frequency, tx, rx, reference)
+
+
+@pytest.fixture
+def always(monkeypatch):
+    """Factorize even scenes so small that the direct kernel would be quicker."""
+    monkeypatch.setattr(Estimate, "pays", True)
+
+
+def kept_pulses(operator):
+    """The fewest pulses that any tile's cells are formed from."""
+    return min(len(route.descent.pulses) for _, route in operator._routes[0])
+
+
+def assert_equals_direct(operator, echoes, grid, **settings):
+    """To −60 dB over the image, and to −55 dB in every square of 16 pixels."""
+    signal = echoes["signal"].values
+    image, direct = operator.forward(signal), sf.operator(echoes, "backprojection", grid, **settings).forward(signal)
+    assert error_db(image, direct) < -60
+    local = da.coarsen(np.mean, da.from_array(abs(image - direct) ** 2), {0: min(16, len(image)), 1: 16}, True)
+    assert local.max().compute(scheduler="synchronous") < 10**-5.5 * np.mean(abs(direct) ** 2)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_equals_the_float64_sum_with_an_exact_adjoint(always, case):
+    echoes, grid, model = collect(case)
+    signal, operator = echoes["signal"].values, sf.operator(echoes, "factorized", grid)
+    pixels = tuple(np.r_[0, size - 1, np.random.default_rng(size).integers(0, size, 30)] for size in grid.shape)
+    assert error_db(operator.forward(signal)[pixels], matched_sum(signal, grid.points()[pixels], *model)) < -60
+    assert kept_pulses(operator) < len(signal) / 2
+    assert dot_test(operator) < 1e-5
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_no_part_of_the_image_differs_from_direct_backprojection(always, case):
+    echoes, grid, _ = collect(case)
+    assert_equals_direct(sf.operator(echoes, "factorized", grid, "hamming"), echoes, grid, window="hamming")
+
+
+@pytest.mark.parametrize(
+    ("tx", "boresight", "width", "grid"),
+    [
+        (0.1 * OUTWARD, OUTWARD, 60, sf.Grid.polar((1, 9), (0, 180), (300, 100))),
+        (line((-30, -300, 0), (30, -300, 0), PULSES), (0, 1, 0), 2.5, cartesian((-40, 40), (-5, 5), 0.2)),
+        (0 * OUTWARD, OUTWARD, 3, sf.Grid.polar((5, 15), (-60, 100), (300, 70))),
+    ],
+    ids=["arc", "strip", "scan"],
+)
+def test_beam_weights_each_pulse(always, tx, boresight, width, grid):
+    boresight = np.broadcast_to(boresight, tx.shape)
+    echoes = sf.from_phase_history(noise((PULSES, 193)), X_BAND, tx, boresight=boresight, beamwidth_deg=width)
+    operator = sf.operator(echoes, "factorized", grid)
+    assert_equals_direct(operator, echoes, grid)
+    assert dot_test(operator) < 1e-5
+
+
+@pytest.mark.parametrize("system", ["vehicle-x-fmcw", "vehicle-x-pulsed"])
+def test_raw_echoes_of_moving_sweeps_and_of_pulses(always, system):
+    echoes = sf.simulate([(0, 0, 0)], system).isel(pulse=slice(0, 300))
+    echoes["signal"] = ("pulse", "sample"), noise(echoes["signal"].shape)
+    grid = sf.Grid.of(sf.focus(echoes, "backprojection"))
+    grid = grid.crop(*(slice(max(size // 2 - 50, 0), size // 2 + 50) for size in grid.shape))
+    operator = sf.operator(echoes, "factorized", grid)
+    assert_equals_direct(operator, echoes, grid)
+    assert dot_test(operator) < 1e-5
+
+
+@settings(max_examples=15)
+@given(
+    distance=st.floats(0, 4).map(lambda power: 10**power),
+    spacing=st.floats(-2, 0).map(lambda power: 10**power),
+    shape=st.tuples(st.integers(1, 140), st.integers(16, 140)),
+    pulses=st.integers(2, 250),
+    roughness=st.sampled_from([0, 1e-4, 1e-2]),
+    seed=st.integers(0, 999),
+)
+def test_any_track_and_size(distance, spacing, shape, pulses, roughness, seed):
+    rng, time = np.random.default_rng(seed), np.linspace(-1, 1, pulses)
+    tx, rx = (
+        np.vander(time, 3) @ (rng.normal(0, distance, (3, 3)) * [[0.01], [0.05], [1]])
+        + rng.normal(0, roughness, (pulses, 3))
+        for _ in range(2)
+    )
+    echoes = sf.from_phase_history(noise((pulses, 60), seed), band(3e9, 4e8, 60), tx, rx if seed % 2 else None)
+    grid = cartesian((0, (shape[1] - 1) * spacing), (0, (shape[0] - 1) * spacing), spacing)
+    signal = echoes["signal"].values
+    direct = sf.operator(echoes, "backprojection", grid).forward(signal)
+    error = Factorized(echoes, Imaging(grid, None), 3e-7, estimate(echoes, grid)).forward(signal) - direct
+    # Against the expected level, since a grid of one resolution cell may lie in a null of the speckle.
+    assert np.mean(abs(error) ** 2) < 1e-6 * 2 / signal.size
+
+
+def test_a_rougher_track_keeps_more_pulses_and_stays_right(always):
+    counts = []
+    for roughness in (0, 0.01, 3):
+        echoes = sf.from_phase_history(noise((PULSES, 128)), C_BAND, DRONE + roughness * JITTER)
+        operator = sf.operator(echoes, "factorized", FIELD)
+        assert_equals_direct(operator, echoes, FIELD)
+        counts.append(kept_pulses(operator))
+    assert counts[0] < counts[1] < counts[2] == PULSES
+
+
+def test_accuracy_is_traded_for_pulses(always):
+    echoes, grid, _ = collect("wobbling drone")
+    signal = echoes["signal"].values
+    direct = sf.operator(echoes, "backprojection", grid).forward(signal)
+    operators = {level: sf.operator(echoes, "factorized", grid, accuracy_db=level) for level in (-20, -40, -60, -80)}
+    for level in (-20, -40, -60):
+        assert error_db(operators[level].forward(signal), direct) < level
+    assert kept_pulses(operators[-20]) < kept_pulses(operators[-40]) < kept_pulses(operators[-60])
+    assert error_db(operators[-80].forward(signal), direct) < -120
+    with pytest.raises(sf.SarflowError, match="accuracy_db=60"):
+        sf.operator(echoes, "factorized", grid, accuracy_db=60)
+
+
+def test_graphs_equal_the_operator_in_memory(always, monkeypatch):
+    monkeypatch.setattr(module, "_BLOCK_BYTES", 0)
+    monkeypatch.setattr(module, "_SPAN_BYTES", 1.2e6)
+    tx = line((-200, -7000, 5000), (200, -7000, 5000), 1300)
+    signal, pixels = noise((1300, 193)), noise(SCENE.shape)
+    operator = sf.operator(sf.from_phase_history(signal, X_BAND, tx), "factorized", SCENE, tile=70)
+    assert len(operator.blocks) > len(operator.spans) > 2
+    image, spread = operator.forward(signal), operator.adjoint(pixels)
+    lazy = pickle.loads(pickle.dumps(operator)).forward(da.from_array(signal, (77, 50)))
+    assert lazy.numblocks == (2, 3)
+    assert error_db(lazy.compute(), image) < -120
+    assert error_db(operator.adjoint(da.from_array(pixels, 50)).compute(), spread) < -120
+    assert len(pickle.dumps(operator)) < 2 * operator.pulses.records.nbytes
+
+
+def test_parts_equal_those_of_direct_backprojection(always):
+    echoes, grid, _ = collect("bistatic")
+    patches = dask.delayed([(np.arange(top, top + 40), np.arange(left, left + 70)) for top, left in ((0, 9), (50, 70))])
+    ours, direct = (
+        sf.operator(echoes, method, grid).parts(echoes["signal"].data, patches).compute()
+        for method in ("factorized", "backprojection")
+    )
+    assert type(ours) is not type(direct)
+    weights, image = noise(PULSES), noise(ours.shape)
+    assert error_db(ours.combine(weights), direct.combine(weights)) < -60
+    assert error_db(ours.correlate(image), direct.correlate(image)) < -60
+
+
+def test_the_faster_focuser_is_chosen_and_recorded():
+    def chosen(pulses, side, spacing=0.2, **options):
+        tx = line((-200, -7000, 5000), (200, -7000, 5000), pulses)
+        echoes = sf.from_phase_history(da.zeros((pulses, 193), dtype=np.complex64), X_BAND, tx)
+        grid = cartesian((0, side * spacing), (0, side * spacing), spacing)
+        return sf.focus(echoes, grid=grid, **options).attrs["history"][-1]["plugin"]
+
+    assert chosen(1000, 1000) == "factorized"
+    assert chosen(20, 1000) == chosen(1000, 20) == chosen(1000, 1000, spacing=30) == "backprojection"
+    assert chosen(1000, 1000, pulse_block=100) == "backprojection"
+    assert chosen(20, 20, accuracy_db=-40) == "factorized"
+
+
+def test_a_point_has_amplitude_one_at_its_place():
+    echoes = sf.from_phase_history(point_history((3, -4, 0), X_BAND, AIRBORNE), X_BAND, AIRBORNE)
+    grid = cartesian((-20, 20), (-20, 20), 0.1)
+    assert isinstance(sf.operator(echoes, "factorized", grid), Factorized)
+    image = sf.focus(echoes, "factorized", grid).compute()
+    assert brightest(image) == pytest.approx({"x": 3, "y": -4})
+    assert complex(image["image"].sel(x=3, y=-4, method="nearest")) == pytest.approx(1, abs=2e-3)
+
+
+def test_gotcha_agrees_with_direct_backprojection(data):
+    echoes, grid = sf.open(data / "gotcha").compute(), cartesian((-48, 48), (-48, 48), 0.25)
+    assert isinstance(sf.operator(echoes, "factorized", grid), Factorized)
+    ours, direct = (sf.focus(echoes, method, grid)["image"].values for method in ("factorized", "backprojection"))
+    assert error_db(ours, direct) < -60
+
+
+def test_no_access_leaves_an_array():
+    """Some of the tests again, compiled for four lanes and with every access checked."""
+    tests = "float64_sum and (cliff or axis or one or polar)"
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", tests]
+    checked = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1"}
+    result = subprocess.run(command, env=checked, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-3000:]
