@@ -28,7 +28,11 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\0": "\ufffd"})
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 _REAL = r"(?:\d{1,3}(?:[ ',.]\d{3})+(?:[.,]\d+)?|\d+\.?|\d*[.,]\d+)(?:[eE][-+]?\d+)?"
-_NUMBER = re.compile(rf"\(?[-+]?(?:{_REAL}(?:[ij]| ?[-+] ?-?{_REAL}[ij])?|nan|inf)\)?", re.IGNORECASE)
+_COMPLEX = rf"[-+]?{_REAL}(?: ?[-+] ?-?{_REAL})?[ij]"
+# NumPy puts complex numbers in brackets. A real one in brackets may be an accountant's negative, and is refused.
+_NUMBER = re.compile(rf"[-+]?(?:{_REAL}|nan|inf)|{_COMPLEX}|\({_COMPLEX}\)", re.IGNORECASE)
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad cell and no comment.
+_COMMENT = re.compile(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+[!?]|#{2,}[,;\t])|%|!|//|```)")
 _CLOCK = re.compile(r"(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)")
 _DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d.*")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} ']\d{{3}})+") for mark in ".,"}
@@ -60,7 +64,7 @@ class Table:
         delimiter = _delimiter([line for _, line in lines], decimal)
         rows = []
         for number, line in lines:
-            is_comment = line.lstrip().startswith(("#", "%", "!", "//"))
+            is_comment = _COMMENT.match(line) is not None
             rows.append(Row(number, split(line.lstrip(" #%!/") if is_comment else line, delimiter), is_comment))
         return cls(name, rows, delimiter, decimal)
 
@@ -154,7 +158,7 @@ def parse_time(text: str) -> float | None:
         return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
     try:
         moment = datetime.datetime.fromisoformat(text.replace("/", "-")) if _DATE.fullmatch(text) else None
-        return moment and moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+        return None if moment is None else moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
     except (ValueError, OverflowError):
         return None
 
@@ -169,9 +173,9 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _delimiter(lines: Sequence[str], decimal: Decimal | None) -> str:
+def _delimiter(lines: list[str], decimal: Decimal | None) -> str:
     """The one that cuts a sample of the lines into the largest share of numbers, or else one that cuts nothing."""
-    sample = [line for line in lines[:: -(-len(lines) // _SAMPLED_LINES)] + list(lines[-1:]) if re.search(r"\d", line)]
+    sample = [line for line in lines[:: -(-len(lines) // _SAMPLED_LINES)] + lines[-1:] if re.search(r"\d", line)]
     sample = [line[:4096] for line in sample]
     shares = {delimiter: sum(map(functools.partial(_share, delimiter), sample)) for delimiter in _DELIMITERS}
     best = max(shares, key=shares.__getitem__)

@@ -26,6 +26,7 @@ from sarflow_plugins.formats.matlab import MatlabError, Matrix, struct_fields
 from sarflow_plugins.formats.stamps import stamp
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
+_LARGEST = 1e20
 _FLOAT32_STEP = float(np.finfo(np.float32).eps)
 
 
@@ -134,7 +135,7 @@ def _part(filesystem: AbstractFileSystem, path: str) -> _Part | None:
             return None
         fields["fp"].check()
         vectors = [fields[name].values() for name in _FIELDS[1:]]
-        if not all(np.isrealobj(vector) and np.isfinite(vector).all() for vector in vectors):
+        if not all(np.isrealobj(vector) and (np.abs(vector) < _LARGEST).all() for vector in vectors):
             raise MatlabError("its frequencies or positions are not all finite real numbers")
         frequency, x, y, z, r0 = (vector.astype(np.float64) for vector in vectors)
         if fields["fp"].shape != (frequency.size, x.size) or not 0 < x.size == y.size == z.size == r0.size:
@@ -197,7 +198,8 @@ def _samples(filesystem: AbstractFileSystem, path: str, shape: tuple[int, int]) 
     with _opened(filesystem, path) as fields:
         if "fp" not in fields or fields["fp"].shape != shape[::-1]:
             raise MatlabError("it has changed since it was opened")
-        samples = fields["fp"].values().reshape(shape).astype(np.complex64, copy=False)
+        with np.errstate(all="ignore"):
+            samples = fields["fp"].values().reshape(shape).astype(np.complex64, copy=False)
         if not np.isfinite(samples).all():
             raise MatlabError("it holds non-finite samples")
     return samples

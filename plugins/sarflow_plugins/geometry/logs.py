@@ -115,7 +115,7 @@ def read_fixes(table: Table, options: Logged) -> Fixes:
         )
     rows = table.body(header)
     if len(rows) > 1 and not any(map(is_number, rows[0].cells)):
-        units, rows = [cell.lower().strip("()[]") for cell in rows[0].cells], rows[1:]
+        units, rows = [cell.lower().strip("()[]-") for cell in rows[0].cells], rows[1:]
         found = {name: (at, unit or "".join(units[at : at + 1])) for name, (at, unit) in found.items()}
     if header is not None:
         width = len(table.rows[header].cells)

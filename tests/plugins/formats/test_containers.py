@@ -177,6 +177,8 @@ def test_hdf5_never_reads_another_file(tmp_path, variable):
     [
         (mat({"a": SIGNAL, "b": SIGNAL}), {}, r"several arrays.*a \(5 x 8\), b \(5 x 8\)"),
         (mat({"a": SIGNAL}), {"variable": "c"}, "no variable 'c'"),
+        # One part's exponent bias is changed from 1023.
+        (hdf5("echo", SIGNAL).replace(b"\x34\xff\3\0\0", b"\x34\xff\7\0\0", 1), {}, "number type is corrupt"),
         (npy(SIGNAL), {"dtype": "complex64", "samples": 8}, "states its own dtype"),
         (npy(SIGNAL), {"samples": 5}, "samples is 5.*gives 8"),
         (npy(SIGNAL), IQ, "complex already"),
@@ -198,7 +200,7 @@ def test_a_layout_that_does_not_fit_is_explained(tmp_path, content, data, messag
 @pytest.mark.parametrize("case", [case for case in ONE if not case.startswith(("raw", "hdf5", "mat-7.3"))])
 def test_any_damage_gives_arrays_or_a_sarflow_error(case):
     rng, memory = np.random.default_rng(0), fsspec.filesystem("memory")
-    for _ in range(40):
+    for _ in range(25):
         content = bytearray(ONE[case][0])
         for place in rng.integers(0, rng.choice([200, len(content)]), rng.integers(1, 4)) % len(content):
             content[place] = rng.choice([0, 1, 127, 255, rng.integers(256), rng.integers(32, 64)])

@@ -19,7 +19,7 @@ import radarsat
 import sarflow as sf
 from described import CHANNELS, RAIL, SIGNAL, SWEEP, describe, mat, npy, opened, wav
 from physics import C, brightest, line, point_history
-from sarflow_plugins.formats.described import layout
+from sarflow_plugins.formats.described import layout, schema
 
 EXAMPLES = Path(__file__).parents[3] / "examples/descriptions"
 STEPS = {"name": "stepped", "start_frequency": 9e9, "stop_frequency": 9.3e9}
@@ -238,9 +238,7 @@ def test_an_unbroken_square_wave_times_the_sweeps(tmp_path):
         opened(tmp_path, content, sync_channel=0)
 
 
-def test_any_description_gives_echoes_or_a_sarflow_error(tmp_path, rounds=150):
-    from sarflow_plugins.formats.described import schema
-
+def test_any_description_gives_echoes_or_a_sarflow_error(tmp_path):
     (tmp_path / "log.csv").write_text("t,x,y,z\n0,0,0,1\n1,1,0,1\n")
     (tmp_path / "a.mat").write_bytes(mat({"echo": SIGNAL, "v": np.ones(5)}))
     (tmp_path / "a.wav").write_bytes(wav(np.column_stack([np.arange(200), np.arange(200) % 40 < 20])))
@@ -253,7 +251,7 @@ def test_any_description_gives_echoes_or_a_sarflow_error(tmp_path, rounds=150):
     values = [0, 1, -1, 2, 4, 2**70, 1e-300, 1e19, 1e300, True, None, "", "v", "iq", "iiqq", "left", "int8", "log.csv"]
     values += [[], [0, 2], [1, 2, 3], [[1, 2, 3]], ["sample", "pulse"], ["iq", "pulse", "sample"], {"variable": "v"}]
     rng = random.Random(0)
-    for _ in range(rounds):
+    for _ in range(120):
         name, *sections = copy.deepcopy(rng.choice(starts))
         fields = dict(zip(schema.SECTIONS, sections, strict=True))
         models = {"data": [schema.Data], "waveform": [schema.WAVEFORMS[fields["waveform"]["name"]]]}

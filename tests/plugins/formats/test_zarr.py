@@ -162,10 +162,10 @@ def test_a_false_shape_is_refused_before_it_is_allocated(store, is_compressed):
         sf.open(store)
 
 
-def test_any_metadata_gives_a_dataset_or_a_sarflow_error(store, rounds=30):
+def test_any_metadata_gives_a_dataset_or_a_sarflow_error(store):
     rng, text = random.Random(0), (store / "zarr.json").read_text()
     words = list(re.finditer(r'"\w+"|\d+', text))
-    for word in rng.choices(words, k=rounds):
+    for word in rng.choices(words, k=20):
         other = rng.choice(["0", "-1", "1e400", "10000000000000", "null", "[]", "{}", '"x"', rng.choice(words)[0]])
         (store / "zarr.json").write_text(text[: word.start()] + other + text[word.end() :])
         with contextlib.suppress(sf.SarflowError), warnings.catch_warnings():

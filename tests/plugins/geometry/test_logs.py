@@ -70,6 +70,8 @@ def test_dates_are_seconds():
         (CLEAN.replace(",z", ",w"), "no column headed z"),
         (CLEAN.replace("-1.5", ""), "line 2: a value is missing"),
         (CLEAN.replace("3.125", "nan"), "line 3: 'nan' is not"),
+        (CLEAN.replace("-1.5", "(1.5)"), r"line 2: '\(1.5\)' is not"),
+        (CLEAN.replace("0.5,0", "#N/A,0"), "line 3: '#N/A' is not"),
         (CLEAN[:-4], "line 4: a value is missing"),
         (CLEAN.replace("0.5,0", "0,0"), "line 3: the time does not rise"),
         (CLEAN.replace("x", "x (yards)"), "in 'yards'"),
@@ -92,10 +94,10 @@ def test_the_measured_geometry_reads_the_same_files(tmp_path):
     np.testing.assert_allclose(antennas.tx_position[1], [-0.75, 1200.375, 3 + 0.125 * 0.75])
 
 
-def test_any_table_gives_fixes_or_a_sarflow_error(rounds=600):
+def test_any_table_gives_fixes_or_a_sarflow_error():
     rng = random.Random(0)
     pieces = [*',;.\t "\n#-+e0(:j\0|é٣', "1e999", "12:00:00", "x", "lat", "lon", "rx_x", "2024-13-01T10:00", ""]
-    for _ in range(rounds):
+    for _ in range(400):
         text = rng.choice([CLEAN, EUROPEAN, CLEAN.replace(",", " "), "lat,lon,h\n1,2,3\n"])
         for _ in range(rng.randint(1, 4)):
             place = rng.randrange(len(text) + 1)

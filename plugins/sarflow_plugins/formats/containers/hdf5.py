@@ -81,6 +81,13 @@ def _parts(dtype: np.dtype[Any]) -> tuple[str, str] | None:
     return pairs[0] if pairs and len(dtype.names or ()) == 2 else None
 
 
+def _is_standard(h5t: Any, stored: Any) -> bool:
+    """h5py widens a float of odd layout without widening its compound, and the read then overruns its buffer."""
+    if stored.get_class() == h5t.COMPOUND:
+        return all(_is_standard(h5t, stored.get_member_type(index)) for index in range(stored.get_nmembers()))
+    return stored.get_class() not in (h5t.FLOAT, h5t.INTEGER) or bool(stored == h5t.py_create(stored.dtype))
+
+
 def _refusal(node: Any, file: File) -> str | None:
     # Asking a virtual dataset for its shape can open its sources, so this comes first.
     settings = node.id.get_create_plist()
@@ -88,6 +95,8 @@ def _refusal(node: Any, file: File) -> str | None:
         return "its values lie in other files, which are never followed"
     if node.dtype.kind not in "iufc" and not _parts(node.dtype):
         return "it does not hold plain real or complex numbers"
+    if not _is_standard(_library(file).h5t, node.id.get_type()):
+        return "its number type is corrupt, or is not a standard one"
     if not node.shape or 0 in node.shape or len(node.shape) > MOST_AXES:
         return "it is empty, a single value or has too many axes"
     filters = {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}

@@ -48,7 +48,8 @@ def read_wav(file: File) -> Contents:
 
 def _chunks(stream: IO[bytes]) -> tuple[dict[bytes, bytes], int, int]:
     """The beginnings of the chunks before the samples, and the samples' offset and stated length."""
-    chunks, position = {}, 12
+    chunks: dict[bytes, bytes] = {}
+    position = 12
     for _ in range(_MOST_CHUNKS):
         stream.seek(position)
         if len(tag := stream.read(8)) < 8:

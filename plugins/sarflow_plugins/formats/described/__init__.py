@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from pydantic import Field
 
 from sarflow import SarflowError
 from sarflow.plugin import Format, Options, Source, read_yaml
@@ -13,7 +14,8 @@ from sarflow_plugins.formats.described import finding
 
 
 class Describing(Options):
-    description: str | Path | dict[str, Any] | None = None
+    # The history holds the description's content instead, and a URL may hold a password.
+    description: str | Path | dict[str, Any] | None = Field(None, exclude=True)
     """The path or content of a description to apply to the data file that is opened. By default the one beside it."""
 
 
@@ -46,7 +48,8 @@ class Described(Format[Describing]):
         """For `sarflow init`: a commented description of the file `data`, which it calls `name`."""
         from sarflow_plugins.formats.described.template import template
 
-        return template(data and File.at(data.name, data.filesystem, data.paths[0]), name, waveform, track)
+        file = None if data is None else File.at(data.name, data.filesystem, data.paths[0])
+        return template(file, name, waveform, track)
 
 
 def _find(source: Source, given: Any) -> tuple[str, dict[str, Any], finding.Folder, File | None]:

@@ -150,7 +150,7 @@ def _imported(
         stop = waveform.stop_frequency
         slope = waveform.chirp_rate or 0.0 if stop is None else (stop - waveform.start_frequency) / duration
         start = waveform.start_frequency + slope * waveform.sample_delay
-        settings = {"range_bias": waveform.range_bias, "sign": sign, "tx_velocity": track.velocity}
+        settings: dict[str, Any] = {"range_bias": waveform.range_bias, "sign": sign, "tx_velocity": track.velocity}
         return sf.from_sweeps(
             signal, start_frequency=start, chirp_rate=slope, sample_rate=sample_rate, **antennas, **settings
         )

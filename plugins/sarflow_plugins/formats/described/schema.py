@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,6 +27,10 @@ def _lower(value: Any) -> Any:
 
 def _text(value: Any) -> Any:
     return str(value) if isinstance(value, int) else value
+
+
+def _sign(value: Any) -> Any:
+    return {"-1": -1, "+1": 1, "1": 1}.get(word := _lower(str(value)), word) if isinstance(value, str | bool) else value
 
 
 def _radio(value: float) -> float:
@@ -100,7 +105,7 @@ class Data(Options):
 
 
 class Waveform(Options):
-    sign: Annotated[Literal[-1, 1, "auto"], Word] = "auto"
+    sign: Annotated[Literal[-1, 1, "auto"], BeforeValidator(_sign)] = "auto"
     prf: Positive | None = None
 
 
@@ -252,8 +257,10 @@ def _tidy(value: Any) -> Any:
         return [_tidy(item) for item in value]
     if isinstance(value, int | float) and not abs(value) < _LARGE:
         raise SarflowError(f"{value!r:.30} is too large for any quantity in a description. Give SI units.")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if not isinstance(value, Mapping):
-        return value.tolist() if hasattr(value, "tolist") else value
+        return _tidy(value.tolist()) if hasattr(value, "tolist") else value
     tidied: dict[str, Any] = {}
     for key, item in value.items():
         if (name := re.sub(r"[ -]+", "_", str(key).strip().lower())) in tidied:
