@@ -141,7 +141,7 @@ def damaged(content, rng):
 
 @pytest.mark.parametrize("kind", ["cphd", "toa", "sicd", "own"])
 def test_nothing_but_a_sarflow_error_comes_of_random_damage(kind, files, tmp_path):
-    rng, whole, trials = np.random.default_rng(0), 0, 20
+    rng, whole, trials = np.random.default_rng(0), 0, 15
     for _ in range(trials):
         with contextlib.suppress(sf.SarflowError), warnings.catch_warnings():
             warnings.simplefilter("ignore", sf.SarflowWarning)

@@ -52,14 +52,22 @@ class Reach:
     def area(self, corners: Real, has_beam: bool) -> Real | None:
         """The x and y limits `(2, 2)` of the box around `corners`, cut down around the SRPs until it is unambiguous."""
         srp = self.vectors.srp
-        margin = 2 * max(np.abs(corners - end).max() for end in srp[[0, -1]])
-        for _ in range(400):
-            points = np.clip(corners, srp.min(axis=0) - margin, srp.max(axis=0) + margin)
-            if self._holds(points[:, None], has_beam):
-                limits = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)[:2]
-                return limits if np.ptp(limits, axis=1).all() else None
-            margin *= 0.97
-        return None
+
+        def clipped(margin: float) -> Real:
+            return np.clip(corners, srp.min(axis=0) - margin, srp.max(axis=0) + margin)
+
+        low = high = 2 * max(np.abs(corners - end).max() for end in srp[[0, -1]])
+        # The swath may lie to one side of the SRP, so the margin is halved from above before it is refined.
+        least = 1e-6 * high
+        while not self._holds(clipped(low)[:, None], has_beam):
+            low, high = low / 2, low
+            if low <= least:
+                return None
+        while high > 1.01 * low:
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._holds(clipped(middle)[:, None], has_beam) else (low, middle)
+        limits = np.stack([clipped(low).min(axis=0), clipped(low).max(axis=0)], axis=1)[:2]
+        return limits if np.ptp(limits, axis=1).all() else None
 
     def _holds(self, points: Real, has_beam: bool) -> bool:
         ranges = self._ranges(points, self._pulses) - self._ranges(self.vectors.srp[None, self._pulses], self._pulses)

@@ -54,7 +54,7 @@ def controlled(image: xr.Dataset, frame: LocalFrame) -> dict[str, Any] | None:
         require_sarkit("SICD")
         from sarflow_plugins.formats.sicd.inherited import Inherited
 
-        places = Inherited.unchanged(image).geodetic(distance, azimuth)
+        places = Inherited.of(image).geodetic(distance, azimuth)
     elif strip := Strip.of(image.isel(channel=0, missing_dims="ignore")):
         places = frame.to_geodetic(strip.ground(azimuth, distance))
     else:

@@ -21,7 +21,6 @@ from sarflow_plugins.formats.streaming import local_draft, store
 
 VERSIONS = ("1.1.0", "1.2.0", "1.2.1", "1.3.0", "1.4.0", "1.5")
 PIXEL_BYTES = {"RE32F_IM32F": 8, "RE16I_IM16I": 4, "AMP8I_PHS8I": 2}
-_HEADERS = ("file_header_part", "im_subheader_part", "de_subheader_part")
 _FILE_LENGTH = slice(342, 354)
 
 # Many producers leave required NITF fields blank. Without a handler, jbpy prints a line for each.
@@ -51,15 +50,30 @@ class Container:
         file.require("content", 0, int(start[_FILE_LENGTH]))
         with file.filesystem.open(file.path, "rb") as stream:
             nitf = jbpy.Jbp().load(stream)
-            content, root = _document(file, nitf)
-            # sarkit parses the XML without limits, so it sees only what has passed them.
-            stream.seek(0)
-            metadata = sarkit.sicd.NitfReader(stream).metadata
+        content, root = _document(file, nitf)
         pixel_type = xml.choice(root, "ImageData/PixelType", *PIXEL_BYTES)
         shape = xml.integer(root, "ImageData/NumRows", 1), xml.integer(root, "ImageData/NumCols", 1)
         segments = _segments(file, nitf, shape, PIXEL_BYTES[pixel_type])
-        headers = {name: dataclasses.asdict(getattr(metadata, name)) for name in _HEADERS}
-        return cls(root, content, headers, pixel_type, shape, segments)
+        return cls(root, content, _headers(nitf), pixel_type, shape, segments)
+
+
+def _headers(nitf: Any) -> dict[str, Any]:
+    """As sarkit's `NitfMetadata` takes them. Its own reader would parse the XML again, without limits."""
+    image, extension = (nitf[kind][0]["subheader"] for kind in ("ImageSegments", "DataExtensionSegments"))
+    markings = [field.name for field in dataclasses.fields(sarkit.sicd.NitfSecurityFields)]
+
+    def part(header: Any, prefix: str, *names: str) -> dict[str, Any]:
+        security = {name: header[prefix + name.upper()].value or "" for name in markings}
+        return {name: header[name.upper()].value or "" for name in names if name.upper() in header} | {
+            "security": security
+        }
+
+    comments = {"icom": [field.value for field in image.find_all(r"ICOM\d+")]}
+    return {
+        "file_header_part": part(nitf["FileHeader"], "FS", "ostaid", "ftitle", "oname", "ophone"),
+        "im_subheader_part": part(image, "IS", "tgtid", "iid2", "isorce") | comments,
+        "de_subheader_part": part(extension, "DES", "desshrp", "desshli", "desshlin", "desshabs"),
+    }
 
 
 def _document(file: StoredFile, nitf: Any) -> tuple[str, xml.Element]:
@@ -99,20 +113,18 @@ def _segments(file: StoredFile, nitf: Any, shape: tuple[int, int], pixel_bytes: 
     return tuple(found)
 
 
-def nitf_metadata(root: xml.Element, headers: Mapping[str, Any]) -> sarkit.sicd.NitfMetadata:
+def lay_out(root: xml.Element, headers: Mapping[str, Any]) -> jbpy.Jbp:
+    """The NITF headers for a SICD."""
     document = sarkit.sicd.ElementWrapper(root)
     # sarkit finds no hemisphere for a corner that lies exactly on the equator or the prime meridian.
     corners = document["GeoData"]["ImageCorners"]
     if not corners.all():
         document["GeoData"]["ImageCorners"] = corners + 1e-12 * (corners == 0)
-    return sarkit.sicd.NitfMetadata(xmltree=root.getroottree(), **headers)
+    return sarkit.sicd.jbp_from_nitf_metadata(sarkit.sicd.NitfMetadata(xmltree=root.getroottree(), **headers))
 
 
-def write_nitf(
-    root: xml.Element, headers: Mapping[str, Any], pixels: da.Array, filesystem: AbstractFileSystem, path: str
-) -> None:
-    """Write complex float `pixels(row, column)`. sarkit lays the file out, but would want them all in memory."""
-    nitf = sarkit.sicd.jbp_from_nitf_metadata(nitf_metadata(root, headers))
+def write_nitf(root: xml.Element, nitf: jbpy.Jbp, pixels: da.Array, filesystem: AbstractFileSystem, path: str) -> None:
+    """Write complex float `pixels(row, column)`. sarkit's writer would want them all in memory."""
     text, extension = xml.serialized(root), nitf["DataExtensionSegments"][0]["DESDATA"]
     extension.size = len(text)
     nitf.finalize()

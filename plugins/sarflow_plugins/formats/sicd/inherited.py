@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import jbpy
 import numpy as np
 import sarkit.sicd
 import sarkit.wgs84
@@ -15,7 +16,7 @@ import xarray as xr
 from sarflow import SarflowError
 from sarflow.plugin import Real
 from sarflow_plugins.formats.nga import xml
-from sarflow_plugins.formats.sicd.container import nitf_metadata
+from sarflow_plugins.formats.sicd.container import lay_out
 
 _DIRECTIONS = {"Row": "range", "Col": "azimuth"}
 
@@ -63,22 +64,18 @@ class Inherited:
     headers: dict[str, Any]
 
     @classmethod
-    def unchanged(cls, image: xr.Dataset) -> Inherited:
+    def of(cls, image: xr.Dataset) -> Inherited:
         """From the attribute `sicd`."""
         with _explained():
             # sarkit lacks the schema of 1.2.0, which 1.2.1 only extends.
             text = image.attrs["sicd"]["xml"].replace("urn:SICD:1.2.0", "urn:SICD:1.2.1")
             return cls(xml.parse(text.encode()), dict(image.attrs["sicd"]["nitf"]))
 
-    @classmethod
-    def of(cls, image: xr.Dataset) -> Inherited:
-        """For complex float pixels, and for the part of the SICD that `image` covers."""
-        inherited = cls.unchanged(image)
+    def fit(self, image: xr.Dataset) -> jbpy.Jbp:
+        """Change the XML for complex float pixels and for the part that `image` covers, and lay the NITF out."""
         with _explained():
-            inherited._crop(image)
-            # What sarkit cannot lay out is found here, where the fault can be put down to the metadata.
-            sarkit.sicd.jbp_from_nitf_metadata(nitf_metadata(inherited.root, inherited.headers))
-        return inherited
+            self._crop(image)
+            return lay_out(self.root, self.headers)
 
     def geodetic(self, range: Real, azimuth: Real) -> Real:
         """The latitude, longitude and height `(..., 3)` of image coordinates, on the ground at the SCP's height."""

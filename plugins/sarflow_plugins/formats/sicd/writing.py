@@ -11,7 +11,7 @@ from sarflow.plugin import LocalFrame
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection
 from sarflow_plugins.formats.rasters import raster
-from sarflow_plugins.formats.sicd.container import write_nitf
+from sarflow_plugins.formats.sicd.container import lay_out, write_nitf
 from sarflow_plugins.formats.sicd.inherited import Inherited, is_conjugated
 from sarflow_plugins.formats.sicd.metadata import describe
 
@@ -31,11 +31,12 @@ def write(dataset: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem
     pixels: da.Array
     if "sicd" in image.attrs:
         inherited = Inherited.of(image)
-        root, headers, pixels = inherited.root, inherited.headers, image["image"].data.T
+        root, nitf, pixels = inherited.root, inherited.fit(image), image["image"].data.T
         pixels = pixels.conj() if is_conjugated(root) else pixels
     elif "tx_position" in image and {"center_frequency", "bandwidth"} <= set(image.attrs):
         collection = Collection.of(image)
-        (root, pixels), headers = describe(image, frame, collection), _headers(collection)
+        root, pixels = describe(image, frame, collection)
+        nitf = lay_out(root, _headers(collection))
     else:
         raise SarflowError(
             "SICD needs the antennas' positions and the band, and this image has neither. Save it as .tif or .zarr."
@@ -43,7 +44,7 @@ def write(dataset: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem
     if "phase_error" in image:
         for flag in xml.find_all(root, "ImageFormation/AzAutofocus"):
             flag.text = "SV" if image["phase_error"].ndim > 1 or flag.text == "SV" else "GLOBAL"
-    write_nitf(root, headers, pixels, filesystem, path)
+    write_nitf(root, nitf, pixels, filesystem, path)
 
 
 def _headers(collection: Collection) -> dict[str, Any]:
