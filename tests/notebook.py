@@ -122,7 +122,7 @@ class Npy(Stated, plugin.Format):
 def chain():
     raw = sf.simulate([(1.2, 2, 0)], SYSTEM, grid=GRID, phase_error=3 * np.linspace(-1, 1, 24) ** 2)
     return {
-        "autofocus": sf.regularize(sf.autofocus(raw, "mine", focuser="mine", gain=1, max_pixels=144), "mine"),
+        "autofocus": sf.regularize(sf.autofocus(raw, "mine", focuser="mine", gain=1), "mine"),
         "recover": sf.recover(sf.compress(raw), "mine", "mine", focuser="mine", iterations=3, refine_phase=False),
     }
 
@@ -144,8 +144,10 @@ class Beside(Autofocuser):
 """
 
 
-def on_cluster(client, results, report):
-    for name, result in results.items():
+def on_cluster(client):
+    report = {}
+    for name, result in chain().items():
+        report[name] = plugin.fingerprint(result)
         sf.save(result, name, format="mine")
     image = sf.focus(sf.simulate([(0, 0, 0)], SYSTEM, grid=GRID), "mine")
     held = sf.regularize(image, "mine").persist()
@@ -169,14 +171,11 @@ def on_cluster(client, results, report):
     sys.path.insert(0, "modules")
     register(importlib.reload(sys.modules["beside"]).Beside)
     report["refusals"].append(refusal())
+    return report
 
 
-if __name__ == "__main__":
-    results = chain()
-    report = {"fingerprints": [plugin.fingerprint(result) for result in results.values()]}
-    if "cluster" in sys.argv:
-        # Without this, a new worker would run the script itself, and so register the plugins.
-        del sys.modules["__main__"].__file__
-        with LocalCluster(n_workers=1, threads_per_worker=1, **loopback()) as cluster, Client(cluster) as client:
-            on_cluster(client, chain(), report)
-        print(json.dumps(report))
+if __name__ == "__main__" and sys.argv[1:] == ["cluster"]:
+    # Without this, a new worker would run the script itself, and so register the plugins.
+    del sys.modules["__main__"].__file__
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback()) as cluster, Client(cluster) as client:
+        print(json.dumps(on_cluster(client)))

@@ -50,7 +50,8 @@ def checks(
 
     Args:
         plugin: the name of an installed or registered plugin, or an instance or class, which need be neither.
-        options: its options. Those without a default are needed.
+        options: its options. Those without a default are needed. A format that refuses them on reading back
+            its own file reads it with none.
         data: a small dataset in place of the suite's own scenes, for a plugin that suits only some data. For a
             sensor, the echoes of one point at the middle of `grid`; for a focuser or a recoverer, echoes of a few
             points; for an autofocuser, such echoes or an `(azimuth, range)` image, in focus; for a regularizer, the

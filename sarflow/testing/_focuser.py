@@ -63,7 +63,7 @@ class FocuserTrial(VerbTrial):
         for mapping in self._operators:
             for name, shape in (("forward", mapping.signal_shape), ("adjoint", mapping.image_shape)):
                 apply, given = getattr(mapping, name), noise(shape, 0)
-                lazy = apply(da.from_array(given, tuple(2 * size // 5 + 1 for size in shape)))
+                lazy = apply(da.from_array(given, tuple(3 * size // 5 + 1 for size in shape)))
                 require(
                     difference(lazy, apply(given.copy())) < self.tolerance,
                     f"its operator's _{name}_graph does not give what _{name} gives in memory.",

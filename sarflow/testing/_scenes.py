@@ -14,7 +14,7 @@ from sarflow._core.simulation import simulate
 POINTS = [(2.4, 1.2, 0, 1), (-4.4, 4.8, 0, 0.7j), (5.2, -5.6, 0, -0.6), (-1.6, -2.4, 0, 0.3 - 0.4j)]
 """x, y, z and amplitude. No mirror or transpose maps them onto each other."""
 GRID = Grid.cartesian((-11.2, 10.8), (-8.8, 8.4), 0.4)
-STRIP_RANGE = 2000.0
+_STRIP_RANGE = 2000.0
 
 _TONES = {"name": "stepped-frequency", "start_frequency": 9.45e9, "frequency_step": 6.25e6, "samples": 48}
 _TRACK = {"name": "linear", "mode": "spotlight", "speed": 100, "range": 1000, "height": 400}
@@ -42,8 +42,8 @@ def spotlight() -> Scene:
 def stripmap() -> Scene:
     """Raw pulses of `POINTS`, from a track in their own plane."""
     system = {
-        "sensor": {"name": "pulsed", **_CHIRP, "samples": 64, "near_range": STRIP_RANGE - 25},
-        "geometry": {"name": "linear", "speed": 100, "range": STRIP_RANGE, "beamwidth_deg": 0.7},
+        "sensor": {"name": "pulsed", **_CHIRP, "samples": 64, "near_range": _STRIP_RANGE - 25},
+        "geometry": {"name": "linear", "speed": 100, "range": _STRIP_RANGE, "beamwidth_deg": 0.7},
         "prf": 200,
         "pulses": 128,
         "focuser": "range-doppler",
@@ -53,7 +53,8 @@ def stripmap() -> Scene:
 
 @functools.cache
 def stripmap_image() -> Scene:
-    return Scene("a stripmap image", focus(stripmap().data, "range-doppler").compute())
+    image = focus(stripmap().data, "range-doppler").sel(range=slice(_STRIP_RANGE - 10, _STRIP_RANGE + 10))
+    return Scene("a stripmap image", image.compute())
 
 
 @functools.cache

@@ -68,7 +68,7 @@ class Trial(ABC):
             require(name not in taken, f"its option {name!r} has the name of one of sarflow's own keywords. Rename it.")
             require(
                 field.description,
-                f"its option {name!r} has no help. Put a docstring under it, or use Field(description=...).",
+                f"its option {name!r} has no help. Use Field(description=...) or, in a file, a docstring under it.",
             )
         devices = getattr(plugin, "devices", ("cpu",))
         require(
@@ -181,7 +181,7 @@ def difference(found: Any, expected: Any) -> float:
 def chopped(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with its samples in uneven chunks along both axes."""
     whole = samples(dataset)
-    return dataset.assign({whole.name: whole.chunk({dim: 2 * whole.sizes[dim] // 5 + 1 for dim in whole.dims[-2:]})})
+    return dataset.assign({whole.name: whole.chunk({dim: 3 * whole.sizes[dim] // 5 + 1 for dim in whole.dims[-2:]})})
 
 
 def untouchable(dataset: xr.Dataset) -> xr.Dataset:

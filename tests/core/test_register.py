@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import runpy
 import subprocess
 import sys
 import types
@@ -176,17 +175,18 @@ def test_an_instance_is_registered_with_its_state():
     assert not set(first) & set(marks(sf.autofocus(IMAGE, "constant")))
 
 
-def test_a_scripts_plugins_of_every_kind_work_on_a_worker_process(tmp_path):
+def test_a_scripts_plugins_of_every_kind_work_on_a_worker_process(tmp_path, monkeypatch):
     script = str(Path(__file__).parents[1] / "notebook.py")
     report = json.loads(subprocess.check_output([sys.executable, script, "cluster"], cwd=tmp_path, timeout=300))
-    here = runpy.run_path(script, run_name="__main__")
-    for name, result in here["results"].items():
+    monkeypatch.setitem(sys.modules, "__main__", main := types.ModuleType("__main__"))
+    exec(Path(script).read_text(), vars(main))
+    for name, result in main.chain().items():
         assert error_db(np.load(tmp_path / name), result["image"].values) < -80
+        # So a second run of a script resumes the first one's save.
+        assert fingerprint(result) == report[name]
     assert report["read"] == pytest.approx(abs(np.load(tmp_path / "recover")).max())
     # The cluster still held the first result when the code changed.
     held, changed = report["peaks"]
     assert changed == pytest.approx(2 * held)
     missing, uploaded, stale = report["refusals"]
     assert ("cannot import it" in missing, uploaded, "has other code" in stale) == (True, None, True)
-    # So a second run of a script resumes the first one's save.
-    assert here["report"]["fingerprints"] == report["fingerprints"]

@@ -17,14 +17,14 @@ FOCUSERS, AUTOFOCUSERS, RECOVERERS = (
     [entry.plugin.name for entry in registry().of_kind(kind)] for kind in (Focuser, Autofocuser, Recoverer)
 )
 POINTS = [(2.4, 1.2, 0, 1), (-4.4, 6.8, 0, 0.7j), (3.2, -5.6, 0, -0.6), (-1.6, -2.4, 0, 0.5)]
-CHIRP = {"carrier": 9.6e9, "chirp_rate": 5e14, "pulse_length": 2e-7, "sample_rate": 120e6, "near_range": 1975}
+CHIRP = {"carrier": 9.6e9, "chirp_rate": 5e14, "pulse_length": 2e-7, "sample_rate": 120e6, "near_range": 1987}
 STRIP = {
-    "sensor": {"name": "pulsed", "samples": 56, **CHIRP},
+    "sensor": {"name": "pulsed", "samples": 44, **CHIRP},
     "geometry": {"name": "linear", "speed": 100, "range": 2000, "beamwidth_deg": 0.9},
     "prf": 200,
     "pulses": 96,
 }
-GRID = sf.Grid.cartesian((-12, 11.5), (-10, 10), (0.5, 1))
+GRID = sf.Grid.cartesian((-10, 9.5), (-8, 8), (0.5, 1))
 POLAR = sf.Grid.polar(range=(80, 120), bearing_deg=(-8, 8), shape=(65, 61))
 ERROR = 8 * np.linspace(-1, 1, 96) ** 2
 
@@ -55,6 +55,11 @@ def focused(focuser, is_blurred):
     return sf.focus(strip(focuser, is_blurred), focuser, grid_for(focuser)).compute()
 
 
+@functools.cache
+def compressed(focuser, is_blurred):
+    return sf.compress(strip(focuser, is_blurred)).compute()
+
+
 def blur_left(result, focuser):
     """The share of the error's entropy that remains. A sharp image of some other scene does not count."""
     truth, blurred = focused(focuser, False), focused(focuser, True)
@@ -78,14 +83,16 @@ def test_focuser_with_autofocus_over_bearing(focuser):
         return
     sharp, blurred = (scanning.scan(scanning.targets(0), sigma) for sigma in (0, 0.005))
     truth = sf.focus(sharp, focuser, POLAR).compute()
-    result = sf.autofocus(blurred, "mea-2d", focuser=focuser, grid=POLAR, iterations=2, scatterers=8).compute()
+    result = sf.autofocus(
+        blurred, "mea-2d", focuser=focuser, grid=POLAR, iterations=2, scatterers=8, align=False
+    ).compute()
     assert nmse(result, truth) < nmse(sf.focus(blurred, focuser, POLAR), truth) / 4
 
 
 @pytest.mark.parametrize("recoverer", RECOVERERS)
 @pytest.mark.parametrize("focuser", FOCUSERS)
 def test_focuser_with_recoverer(focuser, recoverer):
-    few, grid, truth = sf.compress(strip(focuser, False)), grid_for(focuser), focused(focuser, False)
+    few, grid, truth = compressed(focuser, False), grid_for(focuser), focused(focuser, False)
     result = sf.recover(few, recoverer, None, focuser=focuser, grid=grid, iterations=30).compute()
     assert nmse(result, truth) < nmse(sf.focus(few, focuser, grid), truth) / 4
 
@@ -93,7 +100,7 @@ def test_focuser_with_recoverer(focuser, recoverer):
 @pytest.mark.parametrize(("autofocuser", "recoverer"), list(zip(AUTOFOCUSERS, itertools.cycle(RECOVERERS))))
 def test_autofocuser_inside_recovery(autofocuser, recoverer):
     """The recoverers take turns: the loop, not they, calls the autofocuser."""
-    few = sf.compress(strip("range-doppler", True))
+    few = compressed("range-doppler", True)
     if autofocuser == "mea-2d":
         with pytest.raises(sf.SarflowError, match="compressed echoes have mixed"):
             sf.recover(few, recoverer, autofocuser)

@@ -64,7 +64,11 @@ def described(folder):
 
 def scan(folder):
     grid = sf.Grid.polar(range=(80, 120), bearing_deg=(-8, 8), shape=(65, 61))
-    return {"data": scanning.scan(scanning.targets(0), 0), "grid": grid, "options": {"iterations": 2, "scatterers": 8}}
+    return {
+        "data": scanning.scan(scanning.targets(0), 0),
+        "grid": grid,
+        "options": {"iterations": 2, "scatterers": 8, "align": False},
+    }
 
 
 DATA = {"gotcha": gotcha, "described": described, "mea-2d": scan}

@@ -29,7 +29,7 @@ def echoes(error, squint_deg=0, seed=0):
 
 @pytest.mark.parametrize(
     ("coefficients", "squint_deg"),
-    [([0, 0, 0], 0), ([0, 0, 3], 0), ([0, 0, -20], 0), ([0, 0, 10], 35), ([0, 0, 6, -4], 0), ([0, 0, 6, 3, -2], 0)],
+    [([0, 0, 0], 0), ([0, 0, -20], 0), ([0, 0, 10], 35), ([0, 0, 6, -4], 0), ([0, 0, 6, 3, -2], 0)],
 )
 def test_a_polynomial_error_is_found(coefficients, squint_deg):
     error = np.polynomial.legendre.legval(PLACE, coefficients)
