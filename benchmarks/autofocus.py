@@ -51,18 +51,22 @@ def main() -> None:
     # A bright point keeps the scene from being dismissed as noise.
     echoes: xr.Dataset = scene.echoes.assign(signal=scene.echoes["signal"] + 1)
 
-    def run(method: str, steps: int) -> Callable[[], object]:
+    def run(method: str, steps: int, focuser: str = "backprojection") -> Callable[[], object]:
         settings = {"published": True, "iterations": steps, "learning_rate": 1.0}
-        return sf.autofocus(echoes, method, grid=scene.grid, **settings).compute
+        return sf.autofocus(echoes, method, focuser=focuser, grid=scene.grid, **settings).compute
 
     image = sf.focus(echoes, "backprojection", grid=scene.grid)
     entrants = {f"{method} {steps}": run(method, steps) for method in ("mea", "abw-mea") for steps in (1, 1 + STEPS)}
+    entrants |= {f"factorized {steps}": run("mea", steps, "factorized") for steps in (1, 1 + STEPS)}
     times = race(entrants | {"backprojection": image.compute}, rounds=3)
-    mea, abw = ((times[f"{method} {1 + STEPS}"] - times[f"{method} 1"]) / STEPS for method in ("mea", "abw-mea"))
+    mea, abw, factorized = (
+        (times[f"{name} {1 + STEPS}"] - times[f"{name} 1"]) / STEPS for name in ("mea", "abw-mea", "factorized")
+    )
     report(
         "autofocus 384²: one entropy iteration over one backprojection", mea / times["backprojection"], "×", at_most=2.5
     )
     report("  ABW-MEA's iteration over MEA's", abw / mea, "×", at_most=1.05)
+    report("  an iteration's speed through the factorized focuser, over the direct one", mea / factorized, "×")
     autograd = race({"autograd": autograd_step(scene)}, rounds=1)["autograd"]
     report("  ABW-MEA's speed over torch autograd", autograd / abw, "×", at_least=10)
 

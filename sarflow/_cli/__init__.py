@@ -3,6 +3,8 @@
 Help must appear at once, so a command's module imports numpy, xarray, dask and pydantic only when it runs.
 """
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -51,6 +53,10 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the one in `sys.argv`, and exit with its status."""
+    if arguments is None:
+        # Searching the libraries' long-lived objects for cycles, on import and on exit, is a fifth of a short run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         show_other = warnings.showwarning
 

@@ -7,7 +7,7 @@ import typer
 
 import sarflow as sf
 from sarflow._cli.arguments import Overwrite
-from sarflow._cli.terminal import say
+from sarflow._cli.terminal import say, shape_of
 
 _RADAR = {
     "sensor": {"name": "stepped-frequency", "start_frequency": 9.35e9, "frequency_step": 2e6, "samples": 256},
@@ -34,7 +34,6 @@ def demo(
     import numpy as np
 
     from sarflow._cli import demo_picture, demo_scene
-    from sarflow._cli.description import shape_of
     from sarflow._core.saving import check_destination
 
     store, picture = out / "image.zarr", out / "image.png"

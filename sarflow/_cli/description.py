@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import sarflow as sf
+from sarflow._cli.terminal import shape_of, sizes_of
 from sarflow._core.echoes import channels, prepare
 from sarflow._core.model import require_kind
 from sarflow._core.phase_history import Band
@@ -42,15 +43,6 @@ def describe(dataset: xr.Dataset) -> list[Row]:
     if "misfit" in dataset and "iterations" in dataset:
         rows += _labelled("Recovery", [_recovery(part) + note for note, part in _by_channel(dataset).items()])
     return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history", [])])
-
-
-def shape_of(dataset: xr.Dataset) -> str:
-    """The sizes of the image or the signal, such as "469 x 424 (pulse, sample)"."""
-    return _sizes(dataset["image" if "image" in dataset else "signal"])
-
-
-def _sizes(samples: xr.DataArray) -> str:
-    return f"{' x '.join(map(str, samples.shape))} ({', '.join(map(str, samples.dims))})"
 
 
 def _labelled(label: str, texts: list[str]) -> list[Row]:
@@ -124,7 +116,7 @@ def _by_channel(data: Labelled) -> dict[str, Labelled]:
 
 def _phase_error(channel: xr.Dataset) -> str:
     phase = channel["phase_error"].compute()
-    text = f"{phase.values.std():.3g} rad RMS over {_sizes(phase)}"
+    text = f"{phase.values.std():.3g} rad RMS over {sizes_of(phase)}"
     if "cost" in channel and "iterations" in channel:
         cost, count = channel["cost"].values, int(channel["iterations"])
         text += f"; cost from {cost[0]:.4f} to {cost[-1]:.4f} in {count} iteration{'s' * (count != 1)}"

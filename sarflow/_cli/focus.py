@@ -7,7 +7,7 @@ import typer
 import sarflow as sf
 from sarflow._cli import autofocus, grids, recovery
 from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, keywords, open_input
-from sarflow._cli.terminal import say
+from sarflow._cli.terminal import say, shape_of
 
 
 def focus(
@@ -57,7 +57,6 @@ def focus(
     request = grids.GridRequest(x, y, extent, spacing, height, ranges, bearing_deg, shape)
     taper = None if window.lower() == "none" else window
 
-    from sarflow._cli.description import shape_of
     from sarflow._cli.destination import require_apart
     from sarflow._core.saving import check_destination
 

@@ -5,6 +5,10 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _NARROWEST_COLUMN = 30
@@ -33,3 +37,12 @@ def table(rows: Sequence[Sequence[str]]) -> None:
         start = "".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
         lines = textwrap.wrap(last, room, break_on_hyphens=False) if wrap else [last]
         say((start + f"\n{' ' * len(start)}".join(lines)).rstrip())
+
+
+def shape_of(dataset: "xr.Dataset") -> str:
+    """The sizes of the image or the signal, such as "469 x 424 (pulse, sample)"."""
+    return sizes_of(dataset["image" if "image" in dataset else "signal"])
+
+
+def sizes_of(samples: "xr.DataArray") -> str:
+    return f"{' x '.join(map(str, samples.shape))} ({', '.join(map(str, samples.dims))})"

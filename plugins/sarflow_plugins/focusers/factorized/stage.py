@@ -72,8 +72,8 @@ class Stage:
         wide, narrow = (array.reshape(-1).view(np.float32) for array in (profiles, of_parts))
         if function is _ascend:
             wide = np.lib.stride_tricks.as_strided(wide, (wide.size + _OVERRUN,))
-        arrays = self.skeleton.edges, self.skeleton.targets, self.skeleton.weights.reshape(-1)
-        arrays += self.parents[parts] - first_parent, self.starts[parts], self.rotations[parts]
+        runs = self.skeleton.edges, self.skeleton.targets, self.skeleton.weights.reshape(-1)
+        arrays = *runs, self.parents[parts] - first_parent, self.starts[parts], self.rotations[parts]
         plan = tuple(np.require(array, requirements=("C", "W")) for array in arrays)
         function(wide, narrow, 2 * self.widths[0], 2 * self.widths[1], plan, FILTERS, simd.aligned((RUN + 1) * _PITCH))
 

@@ -87,10 +87,10 @@ class _Sight:
         is_lit = lit(pulses, centre[None], np.linalg.norm(half)[None])[0]
         records = pulses.records[is_lit] if is_lit.any() else pulses.records[:1]
         offsets = np.abs(np.stack([records["tx"], records["rx"]]) - centre)
-        gaps = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1, keepdims=True)
+        gaps: Real = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1, keepdims=True)
         self._slopes = np.minimum((offsets + half) / (gaps + 1e-9), 1).mean(axis=0).max(axis=0)
         self.antennas = np.concatenate([records[name][:: -(-len(records) // 64)] for name in ("tx", "rx")])
-        self.beam_edge = np.arccos(1 - pulses.beam_null) if 0 < pulses.beam_null < 1 else np.inf
+        self.beam_edge = float(np.arccos(1 - pulses.beam_null)) if 0 < pulses.beam_null < 1 else np.inf
         """The angle from the boresight at which the gain reaches zero."""
         self.sweep = float(np.linalg.norm(half) / (gaps[0].min() + 1e-9) / self.beam_edge)
         """About how many beams side by side cover the box."""

@@ -1,0 +1,37 @@
+"""The command from start to exit, beside Python importing the libraries that it uses.
+
+The Gotcha files come from `SARFLOW_DATA`, or else are downloaded once.
+"""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+
+from measure import race, report
+
+LIBRARIES = (
+    "numpy, scipy.fft, xarray, dask.array, distributed, fsspec, numba, pluggy, pydantic, typer, yaml, "
+    "matplotlib.figure, matplotlib.backends.backend_agg"
+)
+
+
+def python(*arguments: str) -> Callable[[], object]:
+    return lambda: subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+
+
+def main() -> None:
+    report("sarflow --help", race({"help": python("-m", "sarflow", "--help")})["help"], "s", at_most=1)
+    with tempfile.TemporaryDirectory() as folder:
+        command = python("-m", "sarflow", "focus", "gotcha", f"{folder}/gotcha.png", "--overwrite")
+        times = race({"command": command, "imports": python("-c", f"import {LIBRARIES}")})
+    report(
+        "Gotcha from files to a PNG: time over importing its libraries",
+        times["command"] / times["imports"],
+        "×",
+        at_most=2,
+    )
+
+
+if __name__ == "__main__":
+    main()
