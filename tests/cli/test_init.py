@@ -35,7 +35,7 @@ def test_filling_in_the_blanks_is_enough(run, refused, name, content, options, i
     Path("log.csv").write_text("time,x,y,z\n0,0,0,0\n1,1,0,0\n")
     assert "sarflow init" in refused("info", name)
     assert run("init", name, *options).status == 0
-    assert re.search("waveform: .* required|waveform: give", refused("info", name))
+    assert re.search("still blank: .*(start_frequency|carrier)", refused("info", name))
     fill_in(Path(name).with_suffix(".yaml"), interleave)
     np.testing.assert_array_equal(sf.open(name)["signal"], SIGNAL)
 

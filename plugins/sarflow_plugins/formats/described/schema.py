@@ -247,6 +247,9 @@ class Description:
         waveform = parse("waveform", WAVEFORMS, written.get("waveform", {}))
         route, mount = parse("track", TRACKS, track), parse("track", {"": Mount}, offsets)
         if faults:
+            sections = [section for section in fields.values() if isinstance(section, Mapping)]
+            if blank := [str(key) for section in sections for key, value in section.items() if value is None]:
+                faults.append(f"These are still blank: {', '.join(blank)}.")
             raise SarflowError(" ".join(faults))
         return cls(data, waveform, _lower(track["name"]), route, mount, written)
 

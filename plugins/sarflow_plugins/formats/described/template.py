@@ -83,7 +83,7 @@ def template(file: File | None, name: str, waveform: str, track: str) -> str:
     sections = {
         "data": data,
         "waveform": [f"name: {waveform} | fmcw, pulsed or stepped", *sweep],
-        "track": [f"name: {track} | rail, arc, measured, or another that `sarflow plugins` lists", *_TRACKS[track]],
+        "track": [f"name: {track} | such as rail, arc, circular or measured", *_TRACKS[track]],
     }
     lines = ["# A radar's data, described for sarflow. Fill in the blank values, in SI units, as in 9.6e9."]
     for section, entries in sections.items():

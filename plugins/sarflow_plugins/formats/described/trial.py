@@ -16,7 +16,7 @@ import sarflow as sf
 DECISIVE_DB = 3.0
 """Mirror images of equal sharpness differ by up to about 2 dB, through where their peaks fall among the pixels."""
 _MOST_SAMPLES, _MOST_PIXELS, _MOST_PIXEL_PULSES = 2**23, 2**22, 2e9
-_FEWEST = 64
+_FEWEST, _GLANCE = 64, 512
 
 
 def lead_db(candidates: Sequence[xr.Dataset]) -> tuple[int, float]:
@@ -24,9 +24,18 @@ def lead_db(candidates: Sequence[xr.Dataset]) -> tuple[int, float]:
 
     The first measure alone would favour a grid that holds more energy, and the second one that holds less.
     """
+    parts = [echoes.isel(channel=0, missing_dims="ignore") for echoes in candidates]
+    # A short stretch of a long track usually settles it, for a small part of the work.
+    if parts[0].sizes["pulse"] > 2 * _GLANCE:
+        best, lead = _compare([_middle(part, _GLANCE, part.sizes["sample"]) for part in parts])
+        if lead >= 2 * DECISIVE_DB:
+            return best, lead
+    return _compare(parts)
+
+
+def _compare(parts: Sequence[xr.Dataset]) -> tuple[int, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sf.SarflowWarning)
-        parts = [echoes.isel(channel=0, missing_dims="ignore") for echoes in candidates]
         try:
             pulses, samples = _affordable(parts[0])
         except sf.SarflowError:
