@@ -22,6 +22,10 @@ ReadOptions = Annotated[
     list[str] | None,
     typer.Option("--read-option", "-r", metavar="KEY=VALUE", help="An option of that format. Repeatable."),
 ]
+WriteOptions = Annotated[
+    list[str] | None,
+    typer.Option("--write-option", "-w", metavar="KEY=VALUE", help="An option of the output's format. Repeatable."),
+]
 
 
 def keywords(pairs: Sequence[str] | None, verb: Callable[..., Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import typer
 
 import sarflow as sf
 from sarflow._cli import autofocus, grids, recovery
-from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, keywords, open_input
+from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, WriteOptions, keywords, open_input
 from sarflow._cli.terminal import say, shape_of
 
 
@@ -15,7 +15,7 @@ def focus(
         list[str],
         typer.Argument(metavar="IN", help="A file, folder, pattern or URL, or the files of one collection."),
     ],
-    out: Annotated[str, typer.Argument(metavar="OUT", help="The image to write, such as a .zarr or .png.")],
+    out: Annotated[str, typer.Argument(metavar="OUT", help="The image to write: a .zarr, .png, .tif or .nitf.")],
     x: grids.X = None,
     y: grids.Y = None,
     extent: grids.Extent = None,
@@ -48,6 +48,7 @@ def focus(
     ] = None,
     input_format: InputFormat = None,
     read_options: ReadOptions = None,
+    write_options: WriteOptions = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Focus echoes, recover compressed ones, or autofocus a complex image.
@@ -79,7 +80,7 @@ def focus(
             )
         else:
             image = correction.apply(data, method, request.grid(data), taper, device)
-        sf.save(image, out, overwrite=overwrite)
+        sf.save(image, out, overwrite=overwrite, **keywords(write_options, sf.save))
     if recovering:
         say(f"Recovered by {recovering.name}, with {recovering.autofocuser or 'no'} autofocus")
     elif is_compressed:

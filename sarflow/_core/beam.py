@@ -59,3 +59,7 @@ class Beam:
             np.einsum("pnk,pk->pn", offset, self.ahead[pulses]),
         )
         return np.maximum(1 - 2 * np.sin(angle / 2) ** 2 / self.null, 0) ** 2
+
+    def stares_at(self, point: Real) -> bool:
+        """Whether every pulse lights `point(xyz)` well, as in a spotlight, rather than the beam sweeping over it."""
+        return bool(self.gain(point[None]).min() > 0.5)

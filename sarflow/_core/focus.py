@@ -175,9 +175,9 @@ def _named(echoes: xr.Dataset, method: str, grid: Grid | None, device: Device) -
 def _fastest(
     echoes: xr.Dataset, able: list[Entry[Focuser[Any]]], imaging: Callable[[bool], Imaging], options: Mapping[str, Any]
 ) -> str:
-    first = channels(echoes)[0]
-    suited = [entry.plugin for entry in able if options.keys() <= entry.plugin.options.model_fields.keys()]
-    if options and len(suited) == 1:
+    first, names = channels(echoes)[0], set(options) if isinstance(options, Mapping) else set()
+    suited = [entry.plugin for entry in able if names <= set(entry.plugin.options.model_fields)]
+    if names and len(suited) == 1:
         return suited[0].name
     # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
     for uses_grid in (True,) if "scene_grid" in echoes.attrs else (False, True):

@@ -104,7 +104,11 @@ def _assumed_near_range(history: xr.Dataset, reference: Real, span: Real) -> Rea
 
 def path_range(dataset: xr.Dataset, points: Real, pulses: Any = slice(None)) -> Real:
     """Half the path from transmitter to each of `points(point, xyz)` to receiver, as `(pulse, point)`."""
-    tx, rx = (dataset[name].values[pulses, None] for name in ("tx_position", "rx_position"))
+    return half_path(points, *(dataset[name].values[pulses, None] for name in ("tx_position", "rx_position")))
+
+
+def half_path(points: Real, tx: Real, rx: Real) -> Real:
+    """The range R of the sign convention, for positions along a last axis that broadcast together."""
     return (np.linalg.norm(points - tx, axis=-1) + np.linalg.norm(points - rx, axis=-1)) / 2
 
 

@@ -138,6 +138,12 @@ def test_overwrite_never_replaces_the_input(refused, echoes, source):
     assert "signal" in sf.open("raw.zarr")
 
 
+def test_the_output_takes_options(run, refused, echoes):
+    assert run("focus", echoes, "placed.nitf", "--extent", 5, "-w", "geo_origin=[48.1,11.3,620]").status == 0
+    assert sf.open("placed.nitf").attrs["geo_origin"] == pytest.approx([48.1, 11.3, 620])
+    assert "Did you mean 'title'" in refused("focus", echoes, "out.png", "-w", "titel=x")
+
+
 def test_an_image_is_not_focused_again(focus, refused):
     focus("--extent 1")
     assert "holds an image" in refused("focus", "out.zarr", "again.png", "--spacing", "1")

@@ -24,6 +24,7 @@ from sarflow._core.grid import Grid
 from sarflow._core.images import image_coords
 from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
 from sarflow._core.parts import Indices, Parts
+from sarflow._core.phase_history import half_path
 
 _META = np.empty((0, 0), np.complex64)
 # Bins this faint lie beyond the band, and hold only noise and leakage.
@@ -127,10 +128,11 @@ class Look:
         gain = beam.gain(around[1, 1][None])[:, 0] if beam else np.ones(image.sizes["pulse"])
         middle = np.searchsorted(np.cumsum(gain), gain.sum() / 2)
         antennas = np.stack([image[name].values[middle] for name in ("tx_position", "rx_position")])
-        ranges, per_metre = _half_path(around, antennas), 2 * image.attrs["center_frequency"] / SPEED_OF_LIGHT
+        ranges, per_metre = half_path(around, *antennas), 2 * image.attrs["center_frequency"] / SPEED_OF_LIGHT
         carrier = per_metre * (ranges[1, 1] - np.array([ranges[0, 1], ranges[1, 0]]))
         cell = SPEED_OF_LIGHT / (2 * image.attrs["bandwidth"])
-        return cls(grid, antennas, per_metre, cell, carrier if carrier.any() else np.array([0.0, 1]), gain.min() > 0.5)
+        is_staring = beam is None or beam.stares_at(around[1, 1])
+        return cls(grid, antennas, per_metre, cell, carrier if carrier.any() else np.array([0.0, 1]), is_staring)
 
     @property
     def azimuth(self) -> str:
@@ -139,7 +141,7 @@ class Look:
     def turns(self, rows: Indices, columns: Indices) -> Real:
         """The phase of the carrier over some rows and columns, in turns."""
         if self.is_staring:
-            return self.turns_per_metre * _half_path(self.grid.crop(rows, columns).points(), self.antennas)
+            return self.turns_per_metre * half_path(self.grid.crop(rows, columns).points(), *self.antennas)
         return np.add.outer(self.carrier[0] * rows, self.carrier[1] * columns)
 
     def lines(self, rows: Indices, columns: Indices) -> Indices:
@@ -163,10 +165,6 @@ class Look:
         step = float(np.max(aside / shape))
         count = max(round(aside.sum() / step), 1)
         return (np.arange(count) - count // 2) * step
-
-
-def _half_path(points: Real, antennas: Real) -> Real:
-    return (np.linalg.norm(points - antennas[0], axis=-1) + np.linalg.norm(points - antennas[1], axis=-1)) / 2
 
 
 class Wedges(Parts):

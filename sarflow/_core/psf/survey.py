@@ -59,7 +59,7 @@ class Survey:
         focusing = [step for step in image.attrs.get("history", []) if step.get("step") == "focus"]
         self.window = Window.parse(focusing[-1]["options"].get("window")) if focusing else None
         pulses = image.sizes["pulse"]
-        is_staring = self.beam is None or self.beam.gain(self.grid.centre()[None]).min() > 0.5
+        is_staring = self.beam is None or self.beam.stares_at(self.grid.centre())
         self.weights = self.window.samples(pulses) if self.window and is_staring else np.ones(pulses)
 
     def spot(self, row: int, column: int) -> Spot | None:

@@ -102,7 +102,7 @@ def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:
         offset = (band.center_at(float(distance)) - band.center_frequency) / band.step.mean()
         along = window.at((np.arange(samples) - (samples - 1) / 2 - offset) / (share * samples))
     # Where the beam moves over the scene it is each point's taper, and a window would darken the ends.
-    if window and (beam is None or beam.gain(grid.centre()[None]).min() > 0.5):
+    if window and (beam is None or beam.stares_at(grid.centre())):
         across = window.samples(pulses)
     return across, along * share / (along.sum() * across.sum())
 

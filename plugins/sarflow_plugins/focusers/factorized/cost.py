@@ -43,7 +43,7 @@ def estimate(history: xr.Dataset, grid: Grid, tile: int | None = None) -> Estima
     """The work with `tile`, or with the best size of tile."""
     pulses = Pulses.of(history)
     lattice = Lattice.of(pulses)
-    low, high = Raster.of(grid if np.ndim(grid.height) else _outermost(grid)).boxes(_CELL)
+    low, high = Raster.of(grid if np.ndim(grid.height) else _largest_cells(grid)).boxes(_CELL)
     bins = float((np.linalg.norm(high - low, axis=-1).max() + 2 * pulses.drift) * abs(lattice.bins_per_metre))
     # Motion during a sweep is reckoned from each pulse's own carrier, so such pulses cannot share one.
     is_possible = bins <= _WIDEST_CELL and (lattice.is_native or not pulses.drift)
@@ -97,6 +97,12 @@ def _pulse_counts(pulses: Pulses, lattice: Lattice, grid: Grid, firsts: list[Rea
     return (len(pulses) * is_lit.mean(axis=1)).reshape(shape), needed.reshape(shape)
 
 
-def _outermost(grid: Grid) -> Grid:
-    """The last whole column of cells and what follows it, which on a polar grid are the largest."""
-    return grid.crop(slice(None), slice(max(grid.shape[1] // _CELL - 1, 0) * _CELL, None))
+def _largest_cells(grid: Grid) -> Grid:
+    """The cells with the longest step in either coordinate, and the farthest ones, which a polar grid stretches."""
+    picks = []
+    for axis in grid.coords.values():
+        firsts = np.arange(0, len(axis), _CELL)
+        lengths = np.maximum.reduceat(axis, firsts) - np.minimum.reduceat(axis, firsts)
+        chosen = firsts[[lengths.argmax(), np.abs(axis[firsts]).argmax()]]
+        picks.append(np.minimum(chosen[:, None] + np.arange(_CELL), len(axis) - 1).ravel())
+    return grid.crop(*picks)

@@ -36,6 +36,8 @@ def _run(function: Any, tree: Tree, which: slice, pulses: Pulses, profiles: Comp
     arrays = raster.start, raster.heading, raster.along, raster.height, tree.corners[which], level.centres[which]
     geometry = tuple(np.require(array, requirements=("C", "W")) for array in arrays)
     width = level.width + _SPARE
+    if width > cubics.STRIDE:
+        raise ValueError("A cell spans more range bins than the kernel's table holds.")
     cell = np.empty((SIDE, SIDE, 3)), np.empty(5), simd.aligned(STORAGE), np.empty(3 * AREA)
     work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * cells.ROW)
     tables = width, simd.aligned(8 * cubics.STRIDE), simd.aligned(cubics.line_length(width))

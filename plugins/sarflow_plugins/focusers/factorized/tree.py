@@ -84,10 +84,10 @@ class _Sight:
 
     def __init__(self, pulses: Pulses, low: Real, high: Real) -> None:
         centre, half = (low + high) / 2, (high - low) / 2
-        is_lit = lit(pulses, centre[None], np.linalg.norm(half)[None])[0]
+        is_lit = lit(pulses, centre[None], np.linalg.norm(half[None], axis=1))[0]
         records = pulses.records[is_lit] if is_lit.any() else pulses.records[:1]
         offsets = np.abs(np.stack([records["tx"], records["rx"]]) - centre)
-        gaps: Real = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1, keepdims=True)
+        gaps = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1, keepdims=True)
         self._slopes = np.minimum((offsets + half) / (gaps + 1e-9), 1).mean(axis=0).max(axis=0)
         self.antennas = np.concatenate([records[name][:: -(-len(records) // 64)] for name in ("tx", "rx")])
         self.beam_edge = float(np.arccos(1 - pulses.beam_null)) if 0 < pulses.beam_null < 1 else np.inf
