@@ -53,7 +53,7 @@ def demo(
         )
         sf.save(after, store, overwrite=overwrite)
         demo_picture.write(demo_picture.before_and_after(before, after, truth), picture)
-    say(f"Focused them by backprojection: {shape_of(before)}, entropy {sf.metrics.entropy(before):.2f}")
+    say(f"Focused them: {shape_of(before)}, entropy {sf.metrics.entropy(before):.2f}")
     say(
         f"Autofocus lowered the entropy to {sf.metrics.entropy(after):.2f}, "
         f"and left {sf.metrics.phase_residual(after, truth):.2f} rad RMS of the error"

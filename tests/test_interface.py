@@ -1,0 +1,64 @@
+"""What was released keeps working, and what is public is in the reference."""
+
+import inspect
+import re
+from pathlib import Path
+
+import typer.main
+
+import sarflow as sf
+import sarflow.testing
+from sarflow._cli import app
+from sarflow._core.registry import registry
+
+ROOT = Path(__file__).parents[1]
+MODULES = sf, sf.metrics, sf.plot, sf.plugin, sarflow.testing
+
+
+def parameters(name, function):
+    """Each parameter with its place, if it has one, and its default."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        at = f" at {place}" if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else ""
+        is_plain = isinstance(parameter.default, str | int | float | None)
+        yield f"{name}({parameter.name}{f'={parameter.default!r}' if is_plain else ''}{at})"
+
+
+def members(name, kind):
+    inherited = {base for base in kind.__mro__ if base.__module__.startswith("sarflow")}
+    for member in {member for base in inherited for member in [*vars(base), *inspect.get_annotations(base)]}:
+        if not member.startswith(("_", "model_")):
+            yield f"{name}.{member}"
+            if inspect.isroutine(method := getattr(kind, member, None)) and not hasattr(method, "attrname"):
+                yield from parameters(f"{name}.{member}", method)
+
+
+def built_ins():
+    return [entry.plugin for entry in registry().entries if entry.package == "sarflow"]
+
+
+def interface():
+    for module in MODULES:
+        for short in module.__all__:
+            name, value = f"{module.__name__}.{short}", getattr(module, short)
+            yield name
+            if inspect.isfunction(value):
+                yield from parameters(name, value)
+            elif inspect.isclass(value):
+                yield from members(name, value)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"sarflow {name} {flag}" for parameter in command.params for flag in parameter.opts)
+    for plugin in built_ins():
+        yield from (f"{plugin.kind} {plugin.name} {option}".strip() for option in ["", *plugin.options.model_fields])
+
+
+def test_nothing_released_is_gone_or_moved():
+    """Add what a release makes public to the list, and never take from it."""
+    released = (ROOT / "tests" / "released-interface.txt").read_text(encoding="utf-8").splitlines()
+    assert len(released) > 500
+    assert sorted(set(released) - set(interface())) == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"`([\w-]+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
+    public = {name for module in MODULES for name in module.__all__} | {plugin.name for plugin in built_ins()}
+    assert sorted(public - listed) == []
