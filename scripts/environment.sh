@@ -21,7 +21,7 @@ find_python() {
 # prepare [EXTRA ...]: make or reuse .venv, with sarflow and those extras installed in it.
 # The test and lint extras bring the example plugin with them.
 prepare() {
-    local python fingerprint extra stale='' extras
+    local python fingerprint extra stale='' extras install
     # The root is part of it because an environment stops working when its folder moves.
     fingerprint="$root $(cat "$root/pyproject.toml" "$root/$example/pyproject.toml" | cksum)"
     for extra in core "$@"; do
@@ -45,13 +45,16 @@ prepare() {
     fi
     extras=$(IFS=,; echo "$*")
     echo "Installing sarflow${extras:+[$extras]} and its dependencies. The first time takes a few minutes." >&2
+    install=("$bin/python" -m pip install --quiet --disable-pip-version-check)
+    # Where Python may keep its bytecode, it compiles only what it imports: a small part of these packages.
+    [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]] || install+=(--no-compile)
     if [[ ,$extras, == *,test,* ]]; then
         # The wavelet tests' oracle needs torch. Installed first, this version is kept instead of a larger, newer one.
-        "$bin/python" -m pip install --quiet --disable-pip-version-check torch==2.13.0
+        "${install[@]}" torch==2.13.0
     fi
-    (cd "$root" && "$bin/python" -m pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}")
+    (cd "$root" && "${install[@]}" --editable ".${extras:+[$extras]}")
     if [[ ,$extras, == *,test,* || ,$extras, == *,lint,* ]]; then
-        (cd "$root" && "$bin/python" -m pip install --quiet --disable-pip-version-check --no-deps --editable "./$example")
+        (cd "$root" && "${install[@]}" --no-deps --editable "./$example")
     fi
     for extra in core "$@"; do
         printf '%s\n' "$fingerprint" >"$venv/.installed-$extra"

@@ -14,7 +14,7 @@ import sarflow as sf
 from physics import band, brightest, dot_test, error_db, half_path, line, matched_sum, noise, point_history
 from sarflow.plugin import Imaging
 from sarflow_plugins.focusers.factorized import operator as module
-from sarflow_plugins.focusers.factorized.cost import Estimate, estimate
+from sarflow_plugins.focusers.factorized.cost import estimate
 from sarflow_plugins.focusers.factorized.operator import Factorized
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid reaches beyond")
@@ -82,12 +82,6 @@ def collect(case, **pointing):
     return sf.from_phase_history(signal, frequency, tx, rx, reference, **pointing), grid, (frequency, tx, rx, reference)
 
 
-@pytest.fixture
-def always(monkeypatch):
-    """Factorize even scenes so small that the direct kernel would be quicker."""
-    monkeypatch.setattr(Estimate, "pays", True)
-
-
 def kept_pulses(operator):
     """The fewest pulses that any tile's cells are formed from."""
     return min(len(route.descent.pulses) for _, route in operator._routes[0])
@@ -103,7 +97,7 @@ def assert_equals_direct(operator, echoes, grid, **settings):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_equals_the_float64_sum_with_an_exact_adjoint(always, case):
+def test_equals_the_float64_sum_with_an_exact_adjoint(always_factorize, case):
     echoes, grid, model = collect(case)
     signal, operator = echoes["signal"].values, sf.operator(echoes, "factorized", grid)
     pixels = tuple(np.r_[0, size - 1, np.random.default_rng(size).integers(0, size, 30)] for size in grid.shape)
@@ -113,7 +107,7 @@ def test_equals_the_float64_sum_with_an_exact_adjoint(always, case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_no_part_of_the_image_differs_from_direct_backprojection(always, case):
+def test_no_part_of_the_image_differs_from_direct_backprojection(always_factorize, case):
     echoes, grid, _ = collect(case)
     assert_equals_direct(sf.operator(echoes, "factorized", grid, "hamming"), echoes, grid, window="hamming")
 
@@ -127,7 +121,7 @@ def test_no_part_of_the_image_differs_from_direct_backprojection(always, case):
     ],
     ids=["arc", "strip", "scan"],
 )
-def test_beam_weights_each_pulse(always, tx, boresight, width, grid):
+def test_beam_weights_each_pulse(always_factorize, tx, boresight, width, grid):
     boresight = np.broadcast_to(boresight, tx.shape)
     echoes = sf.from_phase_history(noise((PULSES, 193)), X_BAND, tx, boresight=boresight, beamwidth_deg=width)
     operator = sf.operator(echoes, "factorized", grid)
@@ -136,7 +130,7 @@ def test_beam_weights_each_pulse(always, tx, boresight, width, grid):
 
 
 @pytest.mark.parametrize("system", ["vehicle-x-fmcw", "vehicle-x-pulsed"])
-def test_raw_echoes_of_moving_sweeps_and_of_pulses(always, system):
+def test_raw_echoes_of_moving_sweeps_and_of_pulses(always_factorize, system):
     echoes = sf.simulate([(0, 0, 0)], system).isel(pulse=slice(0, 300))
     echoes["signal"] = ("pulse", "sample"), noise(echoes["signal"].shape)
     grid = sf.Grid.of(sf.focus(echoes, "backprojection"))
@@ -171,7 +165,7 @@ def test_any_track_and_size(distance, spacing, shape, pulses, roughness, seed):
     assert np.mean(abs(error) ** 2) < 1e-6 * 2 / signal.size
 
 
-def test_a_rougher_track_keeps_more_pulses_and_stays_right(always):
+def test_a_rougher_track_keeps_more_pulses_and_stays_right(always_factorize):
     counts = []
     for roughness in (0, 0.01, 3):
         echoes = sf.from_phase_history(noise((PULSES, 128)), C_BAND, DRONE + roughness * JITTER)
@@ -181,7 +175,7 @@ def test_a_rougher_track_keeps_more_pulses_and_stays_right(always):
     assert counts[0] < counts[1] < counts[2] == PULSES
 
 
-def test_accuracy_is_traded_for_pulses(always):
+def test_accuracy_is_traded_for_pulses(always_factorize):
     echoes, grid, _ = collect("wobbling drone")
     signal = echoes["signal"].values
     direct = sf.operator(echoes, "backprojection", grid).forward(signal)
@@ -194,7 +188,7 @@ def test_accuracy_is_traded_for_pulses(always):
         sf.operator(echoes, "factorized", grid, accuracy_db=60)
 
 
-def test_graphs_equal_the_operator_in_memory(always, monkeypatch):
+def test_graphs_equal_the_operator_in_memory(always_factorize, monkeypatch):
     monkeypatch.setattr(module, "_BLOCK_BYTES", 0)
     monkeypatch.setattr(module, "_SPAN_BYTES", 1.2e6)
     tx = line((-200, -7000, 5000), (200, -7000, 5000), 1300)
@@ -209,7 +203,19 @@ def test_graphs_equal_the_operator_in_memory(always, monkeypatch):
     assert len(pickle.dumps(operator)) < 2 * operator.pulses.records.nbytes
 
 
-def test_parts_equal_those_of_direct_backprojection(always):
+def test_blocks_and_tiles_that_the_beam_never_joins(always_factorize, monkeypatch):
+    monkeypatch.setattr(module, "_BLOCK_BYTES", 0)
+    tx, grid = line((-90, -300, 0), (30, -300, 0), 900), cartesian((-20, 90), (-3, 3), 0.2)
+    signal, pixels = noise((900, 193)), noise(grid.shape)
+    echoes = sf.from_phase_history(signal, X_BAND, tx, boresight=np.tile([0, 1, 0], (900, 1)), beamwidth_deg=2.5)
+    ours, direct = (sf.operator(echoes, method, grid, tile=128) for method in ("factorized", "backprojection"))
+    image = ours.forward(da.from_array(signal)).compute()
+    assert not image[:, -100:].any()
+    assert error_db(image, direct.forward(signal)) < -60
+    assert error_db(ours.adjoint(da.from_array(pixels)).compute(), direct.adjoint(pixels)) < -60
+
+
+def test_parts_equal_those_of_direct_backprojection(always_factorize):
     echoes, grid, _ = collect("bistatic")
     patches = dask.delayed([(np.arange(top, top + 40), np.arange(left, left + 70)) for top, left in ((0, 9), (50, 70))])
     ours, direct = (

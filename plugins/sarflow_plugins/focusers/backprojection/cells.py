@@ -83,7 +83,7 @@ def leg(ball: Any, antenna: Any) -> tuple[float, float, float, float]:
 
 
 @inlined
-def _dot(w: Any, vector: Any) -> float:
+def dot(w: Any, vector: Any) -> float:
     return w[0] * vector[0] + w[1] * vector[1] + w[2] * vector[2]
 
 
@@ -93,7 +93,7 @@ def is_dark(ball: Any, pulse: Any, null: float) -> bool:
     if not 0 < null < 1:
         return False
     w = leg(ball, pulse.tx)
-    return abs(_dot(w, pulse.aside)) * (1 - null) - _dot(w, pulse.ahead) * np.sqrt(null * (2 - null)) > ball[3]
+    return abs(dot(w, pulse.aside)) * (1 - null) - dot(w, pulse.ahead) * np.sqrt(null * (2 - null)) > ball[3]
 
 
 @inlined
@@ -148,13 +148,13 @@ def locate(ball: Any, storage: Any, exact: Any, slots: int, pulse: Any, is_simpl
         fractions, turns = work[FRACTION:], work[TURN:]
         for slot in range(slots):
             out = xs[slot] + tx[0], ys[slot] + tx[1], zs[slot] + tx[2]
-            to_tx = np.sqrt(_dot(out, out))
+            to_tx = np.sqrt(dot(out, out))
             excess = envelope = to_tx - tx[3]
             if not is_simple:
                 back = xs[slot] + rx[0], ys[slot] + rx[1], zs[slot] + rx[2]
-                to_rx = np.sqrt(_dot(back, back))
+                to_rx = np.sqrt(dot(back, back))
                 excess = (excess + to_rx - rx[3]) / 2
-                envelope = excess - (_dot(out, tx_drift) / (to_tx + 1e-12) + _dot(back, rx_drift) / (to_rx + 1e-12)) / 2
+                envelope = excess - (dot(out, tx_drift) / (to_tx + 1e-12) + dot(back, rx_drift) / (to_rx + 1e-12)) / 2
             place, phase = bin + envelope * per_bin, turn + excess * per_turn
             index[slot] = np.int32(np.floor(place))
             fractions[slot], turns[slot] = place - np.floor(place), phase - np.rint(phase)
@@ -164,14 +164,14 @@ def locate(ball: Any, storage: Any, exact: Any, slots: int, pulse: Any, is_simpl
             excesses = _excess(storage, slot, tx, True, True)
             _keep(index, work, slot, excesses * per_bin + bin, excesses * per_turn + turn)
     else:
-        is_moving = _dot(tx_drift, tx_drift) + _dot(rx_drift, rx_drift) > 0
+        is_moving = dot(tx_drift, tx_drift) + dot(rx_drift, rx_drift) > 0
         for slot in range(0, slots, LANES):
             outward = _excess(storage, slot, tx, is_far, is_level)
             inward = outward if is_simple else _excess(storage, slot, rx, is_far, is_level)
             path = envelopes = outward + inward
             if is_moving:
-                envelopes = envelopes - (_project(storage, slot, tx_drift) + _dot(tx, tx_drift)) / (outward + tx[3])
-                envelopes = envelopes - (_project(storage, slot, rx_drift) + _dot(rx, rx_drift)) / (inward + rx[3])
+                envelopes = envelopes - (_project(storage, slot, tx_drift) + dot(tx, tx_drift)) / (outward + tx[3])
+                envelopes = envelopes - (_project(storage, slot, rx_drift) + dot(rx, rx_drift)) / (inward + rx[3])
             _keep(index, work, slot, envelopes * (per_bin / 2) + bin, path * (per_turn / 2) + turn)
     return int(base)
 
@@ -183,8 +183,8 @@ def illuminate(ball: Any, storage: Any, slots: int, pulse: Any, null: float, wor
     ahead = pulse.ahead[0], pulse.ahead[1], pulse.ahead[2]
     aside = pulse.aside[0], pulse.aside[1], pulse.aside[2]
     for slot in range(0, slots, LANES):
-        cosine = _project(storage, slot, ahead) + _dot(w, ahead)
-        sine = _project(storage, slot, aside) + _dot(w, aside)
+        cosine = _project(storage, slot, ahead) + dot(w, ahead)
+        sine = _project(storage, slot, aside) + dot(w, aside)
         scale = 1.0 / simd.sqrt(cosine * cosine + sine * sine + 1e-30)
         sine, short = sine * scale, cosine * scale - 1.0
         half = 0.5 - (sine * sine + short * short) * (0.25 / null)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import dask
 import dask.array as da
@@ -24,6 +24,9 @@ class Backprojection(Operator):
 
     The weights are the window, scaled so that a unit scatterer that every pulse sees has amplitude 1.
     """
+
+    forward_tasks: ClassVar[Any] = Forward
+    adjoint_tasks: ClassVar[Any] = Adjoint
 
     def __init__(self, history: xr.Dataset, imaging: Imaging, tile: int | None, pulse_block: int | None) -> None:
         assert imaging.grid is not None
@@ -47,18 +50,13 @@ class Backprojection(Operator):
         return self.token
 
     def parts(self, signal: da.Array, patches: Any) -> Any:
-        grid = dask.delayed(self.grid, pure=True, traverse=False)
-        points = dask.delayed(patch_points, pure=True)(grid, patches)
+        points = dask.delayed(patch_points, pure=True)(dask.delayed(self.grid, pure=True, traverse=False), patches)
         shares = []
         for block, samples in zip(self.blocks, signal.rechunk((sizes(self.blocks), -1)).to_delayed().flat, strict=True):
             weights = self.pulse_weights[block], self.sample_weights
             profiles = dask.delayed(compress, pure=True)(samples, *weights, self.pulses.period)
             shares.append(dask.delayed(share, pure=True)(profiles, self.pulses[block], points))
-        return self._parts(grid, patches, dask.delayed(ProfileParts, pure=True)(points, shares, self.engine))
-
-    def _parts(self, grid: Any, patches: Any, direct: Any) -> Any:
-        """The Delayed parts, given those of direct backprojection."""
-        return direct
+        return dask.delayed(ProfileParts, pure=True)(points, shares, self.engine)
 
     def _compress(self, signal: Complex, block: slice) -> Complex:
         return compress(signal[block], self.pulse_weights[block], self.sample_weights, self.pulses.period)
@@ -78,11 +76,11 @@ class Backprojection(Operator):
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
         signal = signal.rechunk((sizes(self.blocks), -1))
-        return Forward(self, signal).array(signal)
+        return self.forward_tasks(self, signal).array(signal)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
         image = image.rechunk((sizes(self.rows), sizes(self.columns)))
-        return Adjoint(self, image).array(image)
+        return self.adjoint_tasks(self, image).array(image)
 
 
 def _weights(history: xr.Dataset, imaging: Imaging) -> tuple[Real, Real]:

@@ -41,7 +41,7 @@ def _run(function: Any, tree: Tree, which: slice, pulses: Pulses, profiles: Comp
     cell = np.empty((SIDE, SIDE, 3)), np.empty(5), simd.aligned(STORAGE), np.empty(3 * AREA)
     work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * cells.ROW)
     tables = width, simd.aligned(8 * cubics.STRIDE), simd.aligned(cubics.line_length(width))
-    function(profiles, records, pulses.beam_null, pulses.is_simple, geometry, cell, work, tables, image)
+    function((profiles, records, pulses.beam_null, pulses.is_simple), geometry, cell, work, tables, image)
 
 
 @inlined
@@ -77,17 +77,8 @@ def _aim(pulse: Any, null: float, is_simple: bool, centre: Any, cell: Any, slots
 
 
 @kernel
-def _backproject(
-    profiles: Any,
-    pulses: Any,
-    null: float,
-    is_simple: bool,
-    geometry: Any,
-    cell: Any,
-    scratch: Any,
-    tables: Any,
-    image: Any,
-) -> None:
+def _backproject(collection: Any, geometry: Any, cell: Any, scratch: Any, tables: Any, image: Any) -> None:
+    profiles, pulses, null, is_simple = collection
     (_, ball, storage, _), (index, work), (width, table, line) = cell, scratch, tables
     for number in range(len(profiles)):
         pixels, slots, _ = _enter(geometry, number, cell, image)
@@ -104,17 +95,8 @@ def _backproject(
 
 
 @kernel
-def _project(
-    profiles: Any,
-    pulses: Any,
-    null: float,
-    is_simple: bool,
-    geometry: Any,
-    cell: Any,
-    scratch: Any,
-    tables: Any,
-    image: Any,
-) -> None:
+def _project(collection: Any, geometry: Any, cell: Any, scratch: Any, tables: Any, image: Any) -> None:
+    profiles, pulses, null, is_simple = collection
     (_, ball, storage, _), (index, work), (width, table, line) = cell, scratch, tables
     for number in range(len(profiles)):
         _, slots, is_blank = _enter(geometry, number, cell, image)

@@ -14,7 +14,6 @@ import xarray as xr
 from dask.base import tokenize
 
 from sarflow.plugin import Complex, Imaging, Operator, in_threads
-from sarflow_plugins.focusers.backprojection.graph import sizes
 from sarflow_plugins.focusers.backprojection.operator import Backprojection, even_slices
 from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING, compress_adjoint
 from sarflow_plugins.focusers.factorized.cost import Estimate, estimate
@@ -45,6 +44,8 @@ def operator(history: xr.Dataset, imaging: Imaging, accuracy_db: float, tile: in
 class Factorized(Backprojection):
     """`Backprojection`, with an added error of about `tolerance` times the image's energy."""
 
+    forward_tasks, adjoint_tasks = Forward, Adjoint
+
     def __init__(self, history: xr.Dataset, imaging: Imaging, tolerance: float, guess: Estimate) -> None:
         block = max(_BLOCK_BYTES // (8 * OVERSAMPLING * history.sizes["sample"]), 192)
         super().__init__(history, imaging, guess.tile, block)
@@ -70,8 +71,9 @@ class Factorized(Backprojection):
 
         return [list(span) for span in zip(*in_threads(of_tile, list(product(self.rows, self.columns))), strict=True)]
 
-    def _parts(self, grid: Any, patches: Any, direct: Any) -> Any:
-        return dask.delayed(FactorizedParts, pure=True)(direct, grid, patches, self.tolerance)
+    def parts(self, signal: da.Array, patches: Any) -> Any:
+        grid = dask.delayed(self.grid, pure=True, traverse=False)
+        return dask.delayed(FactorizedParts, pure=True)(super().parts(signal, patches), grid, patches, self.tolerance)
 
     def _forward(self, signal: Complex) -> Complex:
         def add(profiles: list[Complex], job: tuple[tuple[slice, slice], Route]) -> None:
@@ -96,11 +98,3 @@ class Factorized(Backprojection):
             by_tile = in_threads(lambda job: job[1].ascend(image[job[0]]), routes)
             in_threads(of_block, list(zip(self.blocks[span], zip(*by_tile, strict=True), strict=True)))
         return signal
-
-    def _forward_graph(self, signal: da.Array) -> da.Array:
-        signal = signal.rechunk((sizes(self.blocks), -1))
-        return Forward(self, signal).array(signal)
-
-    def _adjoint_graph(self, image: da.Array) -> da.Array:
-        image = image.rechunk((sizes(self.rows), sizes(self.columns)))
-        return Adjoint(self, image).array(image)

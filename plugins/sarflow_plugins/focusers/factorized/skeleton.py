@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from sarflow.plugin import Indices, Real
 from sarflow_plugins import simd
 from sarflow_plugins.compiler import inlined, kernel
+from sarflow_plugins.focusers.backprojection.cells import dot
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.factorized.lattice import Lattice
 from sarflow_plugins.focusers.factorized.probes import Probes
@@ -91,11 +92,6 @@ def _leg(antennas: Any, p: int, table: Any, first: int, probe: int) -> tuple[flo
 
 
 @inlined
-def _dot(w: Any, vector: Any) -> float:
-    return w[0] * vector[0] + w[1] * vector[1] + w[2] * vector[2]
-
-
-@inlined
 def _tabulate(pulses: Any, table: Any, band: Any, antennas: Any, filters: Any) -> None:
     """`filters[(2*probe + part)*RUN + p]`: the real and the imaginary part of g."""
     carrier, half_band, null = band
@@ -119,8 +115,8 @@ def _tabulate(pulses: Any, table: Any, band: Any, antennas: Any, filters: Any) -
         if is_moving:
             for p in range(len(pulses)):
                 out, back = _leg(tx, p, table, 0, probe), _leg(rx, p, table, 0, probe)
-                drift = _dot(out, pulses[p].tx_drift) / (out[3] + 1e-12)
-                turns[p] -= offset / 2 * (drift + _dot(back, pulses[p].rx_drift) / (back[3] + 1e-12))
+                drift = dot(out, pulses[p].tx_drift) / (out[3] + 1e-12)
+                turns[p] -= offset / 2 * (drift + dot(back, pulses[p].rx_drift) / (back[3] + 1e-12))
         for p in range(RUN):
             real[p] = turns[p] - np.rint(turns[p])
         for p in range(0, RUN, LANES):
@@ -130,7 +126,7 @@ def _tabulate(pulses: Any, table: Any, band: Any, antennas: Any, filters: Any) -
         if null > 0:
             for p in range(len(pulses)):
                 out = _leg(tx, p, table, 0, probe)
-                ahead, aside = _dot(out, pulses[p].ahead), _dot(out, pulses[p].aside)
+                ahead, aside = dot(out, pulses[p].ahead), dot(out, pulses[p].aside)
                 gain = max(1 - (1 - ahead / np.sqrt(ahead * ahead + aside * aside + 1e-30)) / null, 0.0) ** 2
                 real[p] *= gain
                 imag[p] *= gain
