@@ -6,7 +6,7 @@ from sarflow._core.chunking import whole_lines
 from sarflow._core.cluster import chunk_bytes
 from sarflow._core.coverage import default_grid
 from sarflow._core.devices import Device
-from sarflow._core.documents import read_text, read_yaml
+from sarflow._core.documents import read_yaml
 from sarflow._core.errors import warn
 from sarflow._core.fingerprints import fingerprint
 from sarflow._core.geodesy import LocalFrame
@@ -33,6 +33,7 @@ from sarflow._core.psf.sample import baseband
 from sarflow._core.psf.view import View
 from sarflow._core.registry import hookimpl, register
 from sarflow._core.sensing import phase_histories
+from sarflow._core.text_files import read_text
 from sarflow._core.threads import in_threads, thread_count
 from sarflow._core.windows import Window
 

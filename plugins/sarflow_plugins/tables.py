@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import csv
-import datetime
 import functools
-import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -17,25 +15,18 @@ from numpy.typing import NDArray
 
 from sarflow import SarflowError
 from sarflow.plugin import Real, Source, read_text
+from sarflow_plugins.cells import GROUPED, is_number, parse_number, parse_time
 
 Decimal = Literal["point", "comma"]
 
 MOST_BYTES = 64 * 2**20
 _SAMPLED_LINES = 40
-_LONGEST_CELL = 80
 # A space stands for any run of white space. Commas come late, since they may be decimal ones.
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\0": "\ufffd"})
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
-_REAL = r"(?:\d{1,3}(?:[ ',.]\d{3})+(?:[.,]\d+)?|\d+\.?|\d*[.,]\d+)(?:[eE][-+]?\d+)?"
-_COMPLEX = rf"[-+]?{_REAL}(?: ?[-+] ?-?{_REAL})?[ij]"
-# NumPy puts complex numbers in brackets. A real one in brackets may be an accountant's negative, and is refused.
-_NUMBER = re.compile(rf"[-+]?(?:{_REAL}|nan|inf)|{_COMPLEX}|\({_COMPLEX}\)", re.IGNORECASE)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad cell and no comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+[!?]|#{2,}[,;\t])|%|!|//|```)")
-_CLOCK = re.compile(r"(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)")
-_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d.*")
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} ']\d{{3}})+") for mark in ".,"}
 
 
 class Row(NamedTuple):
@@ -121,7 +112,7 @@ class Table:
     def _one_by_one(self, rows: Sequence[Row], cells: list[list[str]], comma: bool, is_real: bool) -> Iterator[complex]:
         for row, texts in zip(rows, cells, strict=True):
             for text in texts:
-                value = _value(text, comma)
+                value = parse_number(text, comma)
                 if value is None or not np.isfinite(value) or (is_real and value.imag):
                     raise self.fault(row, f"{text!r:.40} is not a finite number" if text else "a value is missing")
                 yield value
@@ -137,7 +128,7 @@ class Table:
             for text in filter(is_number, texts):
                 if not (marks := re.findall("[.,]", text)):
                     continue
-                if not _GROUPED[marks[-1]].fullmatch(text):
+                if not GROUPED[marks[-1]].fullmatch(text):
                     return marks[-1] == ","
                 if len(marks) > 1:
                     return marks[-1] == "."
@@ -146,21 +137,6 @@ class Table:
             problem = f"the mark in {doubt[1]} may part decimals or thousands, and no other cell tells which"
             raise self.fault(doubt[0], problem, "Beside the file's name, add 'decimal: point' or 'decimal: comma'")
         return False
-
-
-def is_number(cell: str) -> bool:
-    return len(cell) <= _LONGEST_CELL and _NUMBER.fullmatch(cell) is not None
-
-
-def parse_time(text: str) -> float | None:
-    """Seconds since midnight for a clock time, or since 1970 for an ISO 8601 date, by default in UTC."""
-    if clock := _CLOCK.fullmatch(text):
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-    try:
-        moment = datetime.datetime.fromisoformat(text.replace("/", "-")) if _DATE.fullmatch(text) else None
-        return None if moment is None else moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -188,26 +164,17 @@ def _share(delimiter: str, line: str) -> float:
     filled = [cell for cell in cells if cell]
     if len(cells) < 2 or not filled:
         return 0.0
-    return sum(is_number(cell) or parse_time(cell) is not None for cell in filled) / len(filled)
+    return sum(map(_is_value, filled)) / len(filled)
 
 
 def _is_title(row: Row, width: int) -> bool:
     """A row of numbers with one bad cell is not taken for a title, so that it is not dropped in silence."""
     filled = [cell for cell in row.cells if cell]
-    numbers = sum(is_number(cell) or parse_time(cell) is not None for cell in filled)
+    numbers = sum(map(_is_value, filled))
     if numbers == len(filled):
         return False
     return numbers <= len(filled) / 2 or len(row.cells) != width
 
 
-def _value(text: str, comma: bool) -> complex | None:
-    if not is_number(text):
-        return None
-    point, group = (",", ".") if comma else (".", ",")
-    if group in text and not _GROUPED[group].fullmatch(text.partition(point)[0]):
-        return None
-    plain = re.sub(f"[{group} '()]", "", text).replace(point, ".").replace("+-", "-")
-    try:
-        return complex(re.sub("[iI]$", "j", plain))
-    except ValueError:
-        return complex(math.nan)
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or parse_time(cell) is not None

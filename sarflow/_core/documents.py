@@ -1,6 +1,5 @@
-"""Reads the text and YAML files that users write, however their editor saved them."""
+"""Reads the YAML files that users write, as plain values and within limits."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -9,20 +8,13 @@ import yaml
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.kinds import Source
-from sarflow._core.locations import Location, locate
+from sarflow._core.locations import Location
+from sarflow._core.text_files import place_of, read_text
 
-MOST_BYTES = 4 * 2**20
 MOST_LEVELS = 32
 MOST_VALUES = 500_000
 """An alias counts as all that it stands for, here and in `MOST_LEVELS`."""
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
@@ -36,55 +28,13 @@ _NAMING_KEYS = ("systems", "datasets", "recipes", "files")
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
-def read_text(file: Location | Source, *, most_bytes: int = MOST_BYTES, strict: bool = True) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with `\\n` ending its lines.
-
-    Args:
-        file: A path, a URL, or a `Source` of one path.
-        most_bytes: A larger file is refused.
-        strict: Whether to refuse bytes of any other encoding. If not, they become U+FFFD.
-    """
-    name, filesystem, path = _place(file)
-    content = bytearray()
-    try:
-        with filesystem.open(path, "rb") as stream:
-            while len(content) <= most_bytes and (block := stream.read(2**20)):
-                content += block
-    except FileNotFoundError:
-        raise SarflowError(f"{name} does not exist. Check the path.") from None
-    except Exception as error:
-        # Each remote file system has errors of its own.
-        raise SarflowError(f"Cannot read {name}: {error}. Check the path and its permissions.") from error
-    if len(content) > most_bytes:
-        raise SarflowError(f"{name} is over {most_bytes / 2**20:g} MB, the limit for such a text file. Check the path.")
-    encoding = _encoding(bytes(content[:4]))
-    try:
-        text = content.decode(encoding, "strict" if strict else "replace")
-    except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise SarflowError(f"{name}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8.") from None
-    return re.sub(r"\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-
-
-def _place(file: Location | Source) -> tuple[str, Any, str]:
-    return (file.name, file.filesystem, file.paths[0]) if isinstance(file, Source) else locate(file)
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of a first character that is ASCII.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0, 0, 2), "utf-8")
-
-
 def read_yaml(file: Location | Source) -> dict[str, Any]:
     """The mapping in a YAML or JSON file, as plain dicts, lists, text, numbers, booleans and None.
 
     Keys are text, in lower case but for the names in a catalog. `9.6e9` and `9,6e9` are numbers and `010` is ten;
     `no`, `12:30` and dates are text. The limits are 4 MB, 32 levels and 500,000 values, with aliases written out.
     """
-    text, name = read_text(file, strict=False), _place(file)[0]
+    text, name = read_text(file, strict=False), place_of(file)[0]
     # A comment may be in any code page, since nothing is read from it.
     if _UNREADABLE in re.sub(r"(?m)(?<!\S)#.*", "", text):
         read_text(file)

@@ -24,7 +24,7 @@ class Parts(ABC):
 
     count: int
     shape: tuple[int, int]
-    faint: float = 1e-4
+    _faint: float = 1e-4
     """The share of the mean energy below which a part holds no usable phase."""
     pixel_slope: float | None = None
     """The linear phase, in radians a part, that moves the image by exactly one pixel, if there is one."""

@@ -22,8 +22,6 @@ from sarflow._core.model import require_kind
 from sarflow._core.registry import registry
 from sarflow._core.swapping import beside, remove, replace, undone_on_failure
 
-__all__ = ["check_destination", "fingerprint", "holds", "save"]
-
 
 def save(
     dataset: xr.Dataset, path: Location, *, overwrite: bool = False, format: str | None = None, **options: Any
@@ -95,9 +93,13 @@ def _resolve(location: Location, format: str | None) -> tuple[Format[Any], Sourc
     return plugin, Source(name, filesystem, [path])
 
 
+def _nearest_folder(target: Source) -> Path:
+    """Saving makes the missing folders, so the nearest one that exists decides whether it can."""
+    return next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+
+
 def _require_writable(target: Source) -> None:
-    # Saving makes the missing folders, so the nearest one that exists decides.
-    folder = next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+    folder = _nearest_folder(target)
     if not folder.is_dir():
         raise SarflowError(f"Cannot write {target.name}: {folder} is not a folder. Choose another place.")
     if not os.access(folder, os.W_OK | os.X_OK):
@@ -105,7 +107,7 @@ def _require_writable(target: Source) -> None:
 
 
 def _require_room(dataset: xr.Dataset, plugin: Format[Any], target: Source) -> None:
-    folder = next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+    folder = _nearest_folder(target)
     usage = shutil.disk_usage(folder)
     # A picture is small, but an image that the whole disk could not hold would take days, and is a slip of units.
     room, state = (usage.total, "fits on the disk of") if plugin.name == "png" else (usage.free, "is free in")

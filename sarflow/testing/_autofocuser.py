@@ -11,8 +11,9 @@ from sarflow._core.autofocus.verb import autofocus
 from sarflow._core.errors import SarflowError
 from sarflow._core.focus import focus
 from sarflow.testing import _scenes
+from sarflow.testing._probes import difference, require
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial, difference, require
+from sarflow.testing._trial import VerbTrial
 
 # From the middle of the aperture to its ends, in radians.
 _ERROR = 6.0

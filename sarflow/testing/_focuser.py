@@ -16,16 +16,17 @@ from sarflow._core.operators import Operator
 from sarflow._core.phase_history import Band, path_range
 from sarflow._core.sensing import as_phase_history
 from sarflow.testing import _scenes
-from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import (
-    VerbTrial,
+from sarflow.testing._probes import (
     difference,
     noise,
     require,
     require_adjoint,
     require_untouched,
+    uneven_chunk,
     untouchable,
 )
+from sarflow.testing._scenes import Scene
+from sarflow.testing._trial import VerbTrial
 
 _CHIP = 56
 
@@ -63,7 +64,7 @@ class FocuserTrial(VerbTrial):
         for mapping in self._operators:
             for name, shape in (("forward", mapping.signal_shape), ("adjoint", mapping.image_shape)):
                 apply, given = getattr(mapping, name), noise(shape, 0)
-                lazy = apply(da.from_array(given, tuple(3 * size // 5 + 1 for size in shape)))
+                lazy = apply(da.from_array(given, tuple(map(uneven_chunk, shape))))
                 require(
                     difference(lazy, apply(given.copy())) < self.tolerance,
                     f"its operator's _{name}_graph does not give what _{name} gives in memory.",

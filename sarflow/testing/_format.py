@@ -21,8 +21,9 @@ from sarflow._core.locations import gather
 from sarflow._core.recovery.compress import as_echoes
 from sarflow._core.saving import save
 from sarflow.testing import _scenes
+from sarflow.testing._probes import chopped, difference, noise, require, samples, shipped
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import Trial, chopped, difference, noise, require, samples, shipped
+from sarflow.testing._trial import Trial
 
 # Enough for samples that are stored as 8-bit integers.
 _LOSS = 0.05
@@ -125,15 +126,7 @@ class FormatTrial(Trial):
     @functools.cached_property
     def _written(self) -> list[tuple[Scene, Path]]:
         """Each scene that it accepts, and its file."""
-        self.options  # noqa: B018 (bad options must not pass for a refusal of the data)
-        files, refusals = [], []
-        for scene in self.scenes:
-            try:
-                files.append((scene, self._write(scene.data)))
-            except SarflowError as error:
-                refusals.append(f"{scene.name} ({error})")
-        require(files, f"it refuses {' and '.join(refusals)}. Give checks() data that it suits, as data=.")
-        return files
+        return list(self.accepted(lambda: self.scenes, lambda scene: self._write(scene.data)).items())
 
     def _files(self) -> Sequence[tuple[Scene | None, Path]]:
         """Each file to read, after what it holds if that is known."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from sarflow._core.kinds import Antennas
 from sarflow._core.model import Real
-from sarflow.testing._trial import Trial, difference, require, shipped
+from sarflow.testing._probes import difference, require, shipped
+from sarflow.testing._trial import Trial
 
 _PULSES = 1001
 

@@ -10,8 +10,9 @@ from sarflow._core.focus import focus
 from sarflow._core.recovery.compress import compress
 from sarflow._core.recovery.verb import recover
 from sarflow.testing import _scenes
+from sarflow.testing._probes import difference, noise, require
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial, difference, noise, require
+from sarflow.testing._trial import VerbTrial
 
 _ROUNDS = 5
 

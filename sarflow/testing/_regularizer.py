@@ -9,8 +9,9 @@ from sarflow._core.echoes import channels
 from sarflow._core.psf.verb import regularize
 from sarflow.metrics import psf_shape
 from sarflow.testing import _scenes
+from sarflow.testing._probes import require
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial, require
+from sarflow.testing._trial import VerbTrial
 
 
 class RegularizerTrial(VerbTrial):

@@ -15,16 +15,9 @@ from sarflow._core.options import Options
 from sarflow._core.phase_history import Band, Conversion, path_range
 from sarflow._core.sensing import as_phase_history
 from sarflow._core.simulation import simulate
+from sarflow.testing._probes import difference, noise, require, require_adjoint, require_untouched, untouchable
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import (
-    VerbTrial,
-    difference,
-    noise,
-    require,
-    require_adjoint,
-    require_untouched,
-    untouchable,
-)
+from sarflow.testing._trial import VerbTrial
 
 _PULSES = 12
 

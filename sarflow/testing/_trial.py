@@ -6,24 +6,21 @@ import functools
 import inspect
 import json
 import os
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
-import cloudpickle
-import numpy as np
 import xarray as xr
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.fingerprints import fingerprint
 from sarflow._core.grid import Grid
-from sarflow._core.model import Complex
 from sarflow._core.options import Options
+from sarflow.testing._probes import chopped, difference, require, shipped, untouchable
 from sarflow.testing._scenes import Scene
 
-Thing = TypeVar("Thing")
+Result = TypeVar("Result")
 
 
 @dataclass(eq=False)
@@ -52,6 +49,20 @@ class Trial(ABC):
             return self.plugin.parse(self.given)
         except SarflowError as error:
             raise AssertionError(f"{error} Give checks() valid options, as options={{...}}.") from None
+
+    def accepted(
+        self, scenes: Callable[[], Sequence[Scene]], attempt: Callable[[Scene], Result]
+    ) -> dict[Scene, Result]:
+        """The result of `attempt` for each of `scenes()` that the plugin does not refuse. There must be one."""
+        self.options  # noqa: B018 (bad options must not pass for a refusal of the data)
+        results, refusals = {}, []
+        for scene in scenes():
+            try:
+                results[scene] = attempt(scene)
+            except SarflowError as error:
+                refusals.append(f"{scene.name} ({error})")
+        require(results, f"it refuses {' and '.join(refusals)}. Give checks() data that it suits, as data=.")
+        return results
 
     def schema(self) -> None:
         plugin, model = self.plugin, self.plugin.options
@@ -101,15 +112,7 @@ class VerbTrial(Trial):
     @functools.cached_property
     def graphs(self) -> dict[Scene, xr.Dataset]:
         """The lazy result for each candidate that the plugin accepts."""
-        self.options  # noqa: B018 (bad options must not pass for a refusal of the data)
-        accepted, refusals = {}, []
-        for scene in self.candidates():
-            try:
-                accepted[scene] = self.run(scene)
-            except SarflowError as error:
-                refusals.append(f"{scene.name} ({error})")
-        require(accepted, f"it refuses {' and '.join(refusals)}. Give checks() data that it suits, as data=.")
-        return accepted
+        return self.accepted(self.candidates, self.run)
 
     @functools.cached_property
     def results(self) -> list[tuple[Scene, xr.Dataset]]:
@@ -144,87 +147,3 @@ class VerbTrial(Trial):
                 "the same call gives other dask names each time, so an interrupted save could not resume. "
                 "Give dask.delayed pure=True, and keep counters and clocks out of the plugin and its tasks.",
             )
-
-
-def require(condition: object, complaint: str) -> None:
-    """Unlike `assert`, this still works under `python -O`."""
-    if not condition:
-        raise AssertionError(complaint)
-
-
-def shipped(thing: Thing, what: str) -> Thing:
-    """`thing` as a worker would receive it."""
-    try:
-        return cloudpickle.loads(cloudpickle.dumps(thing))
-    except Exception as error:
-        raise AssertionError(
-            f"{what} cannot be pickled, so it cannot reach a cluster's workers ({type(error).__name__}: {error}). "
-            "Open files, locks and the like within the task that uses them."
-        ) from error
-
-
-def samples(dataset: xr.Dataset) -> xr.DataArray:
-    return dataset["image" if "image" in dataset else "signal"]
-
-
-def difference(found: Any, expected: Any) -> float:
-    """The norm of the error over that of `expected`. Infinite if the shapes differ, and NaN fails every bound."""
-    found, expected = (
-        np.asarray(samples(each) if isinstance(each, xr.Dataset) else each) for each in (found, expected)
-    )
-    if found.shape != expected.shape:
-        return np.inf
-    error = found.astype(np.complex128) - expected
-    return float(np.linalg.norm(error) / (np.linalg.norm(expected.astype(np.complex128)) or 1))
-
-
-def chopped(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with its samples in uneven chunks along both axes."""
-    whole = samples(dataset)
-    return dataset.assign({whole.name: whole.chunk({dim: 3 * whole.sizes[dim] // 5 + 1 for dim in whole.dims[-2:]})})
-
-
-def untouchable(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with samples that fail the check if they are computed."""
-    lazy = samples(dataset).chunk()
-    wired = lazy.data.map_blocks(_trip, meta=lazy.data._meta, name=f"untouchable-{uuid.uuid4().hex}")
-    return dataset.assign({lazy.name: lazy.copy(data=wired)})
-
-
-def _trip(block: Complex) -> Complex:
-    raise AssertionError(
-        "it computes the samples while the graph is being built. Look only at shapes, positions and attributes there, "
-        "and leave .values, .compute() and np.asarray of the samples to a task."
-    )
-
-
-def noise(shape: tuple[int, ...], seed: int) -> Complex:
-    return np.random.default_rng(seed).standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
-
-
-def require_adjoint(forward: Callable[[Any], Any], adjoint: Callable[[Any], Any], shape: tuple[int, ...]) -> None:
-    """The dot test, on a random input of `shape` and an output that overlaps its own, so the product is not near 0."""
-    given = noise(shape, 0)
-    mapped = np.asarray(forward(given.copy()), np.complex128)
-    require(
-        np.isfinite(mapped).all() and mapped.any(), "forward maps noise to zeros, or to values that are not finite."
-    )
-    # A complex factor shows up a missing conjugate of the input.
-    probe = (mapped * (0.6 + 0.8j) + noise(mapped.shape, 1) * np.abs(mapped).mean()).astype(np.complex64)
-    back = np.asarray(adjoint(probe.copy()), np.complex128)
-    require(back.shape == shape, f"adjoint must return the shape {shape} that forward takes, not {back.shape}.")
-    ratio = np.vdot(back, given) / np.vdot(probe, mapped)
-    require(
-        abs(ratio - 1) < 1e-3,
-        f"vdot(adjoint(y), x) must equal vdot(y, forward(x)), but is {ratio:.4g} times that. The adjoint takes "
-        "forward's steps in reverse order, each conjugated and transposed, and with the same scale. It is no inverse.",
-    )
-
-
-def require_untouched(name: str, function: Callable[[Any], Any], shape: tuple[int, ...]) -> None:
-    given = noise(shape, 0)
-    function(given)
-    require(
-        np.array_equal(given, noise(shape, 0)),
-        f"{name} modifies the array that it is given, which other tasks still need. Work on a copy.",
-    )

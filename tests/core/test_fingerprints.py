@@ -9,7 +9,8 @@ import zarr
 
 import sarflow as sf
 from resumable import every_verb
-from sarflow._core.saving import fingerprint, holds
+from sarflow._core.saving import holds
+from sarflow.plugin import fingerprint
 from stored import image_of, lazy_image, noise
 
 ELSEWHERE = """

@@ -10,7 +10,6 @@ import functools
 import itertools
 import posixpath
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -21,8 +20,11 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 
 import sarflow as sf
-from sarflow.plugin import Complex, Format, Options, Real, Source
-from sarflow_plugins.formats.matlab import MatlabError, Matrix, struct_fields
+from sarflow.plugin import Complex, Format, Options, Real, Source, warn
+from sarflow_plugins.formats.blocks import lazy_blocks
+from sarflow_plugins.formats.channels import shared
+from sarflow_plugins.formats.damage import DamageError
+from sarflow_plugins.formats.matlab import Matrix, struct_fields
 from sarflow_plugins.formats.stamps import stamp
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
@@ -73,8 +75,8 @@ class Gotcha(Format[Options]):
         echoes = sf.from_phase_history(
             da.stack(signals) if len(signals) > 1 else signals[0],
             _frequency(groups[0]),
-            _shared([np.concatenate([part.position for part in parts]) for parts in groups]),
-            reference_range=_shared([np.concatenate([part.reference_range for part in parts]) for parts in groups]),
+            shared([np.concatenate([part.position for part in parts]) for parts in groups]),
+            reference_range=shared([np.concatenate([part.reference_range for part in parts]) for parts in groups]),
         )
         return echoes.assign_coords(channel=list(channels)) if len(channels) > 1 else echoes
 
@@ -89,7 +91,7 @@ def _is_gotcha(filesystem: AbstractFileSystem, path: str) -> bool:
     with filesystem.open(path, "rb") as file:
         try:
             return set(_FIELDS) <= struct_fields(file, "data").keys()
-        except MatlabError:
+        except DamageError:
             # The field names come early, so they usually outlast a truncation.
             file.seek(0)
             head = file.read(512)
@@ -101,7 +103,7 @@ def _opened(filesystem: AbstractFileSystem, path: str) -> Iterator[dict[str, Mat
     try:
         with filesystem.open(path, "rb") as file:
             yield struct_fields(file, "data")
-    except (MatlabError, OSError) as error:
+    except (DamageError, OSError) as error:
         raise sf.SarflowError(f"Cannot read {path}: {error}. Copy the file again, or leave it out.") from error
 
 
@@ -122,8 +124,7 @@ def _scan(source: Source) -> list[_Part]:
             "Check the path and the format."
         )
     if others:
-        message = f"Left out {len(others)} file(s) that are not Gotcha data: {', '.join(others[:5])}"
-        warnings.warn(message, sf.SarflowWarning, stacklevel=4)
+        warn(f"Left out {len(others)} file(s) that are not Gotcha data: {', '.join(others[:5])}")
     return parts
 
 
@@ -131,15 +132,15 @@ def _part(filesystem: AbstractFileSystem, path: str) -> _Part | None:
     with _opened(filesystem, path) as fields:
         if missing := [name for name in _FIELDS if name not in fields]:
             if "fp" in fields or _has_gotcha_name(path):
-                raise MatlabError(f"it has no data.{missing[0]}")
+                raise DamageError(f"it has no data.{missing[0]}")
             return None
         fields["fp"].check()
         vectors = [fields[name].values() for name in _FIELDS[1:]]
         if not all(np.isrealobj(vector) and (np.abs(vector) < _LARGEST).all() for vector in vectors):
-            raise MatlabError("its frequencies or positions are not all finite real numbers")
+            raise DamageError("its frequencies or positions are not all finite real numbers")
         frequency, x, y, z, r0 = (vector.astype(np.float64) for vector in vectors)
         if fields["fp"].shape != (frequency.size, x.size) or not 0 < x.size == y.size == z.size == r0.size:
-            raise MatlabError(f"its fp of shape {fields['fp'].shape} does not match its freq, x, y, z and r0")
+            raise DamageError(f"its fp of shape {fields['fp'].shape} does not match its freq, x, y, z and r0")
     position = np.stack([x, y, z], axis=1)
     # Rounding the position to float32 shifts every range alike. A reference range worked out from the
     # rounded position shifts with them, and the error cancels.
@@ -178,28 +179,20 @@ def _frequency(parts: Sequence[_Part]) -> Real:
     return np.repeat([part.frequency for part in parts], [len(part.position) for part in parts], axis=0)
 
 
-def _shared(channels: Sequence[Real]) -> Real:
-    """The values that the channels share, or else each one's along a leading dimension."""
-    return channels[0] if all(np.array_equal(one, channels[0]) for one in channels) else np.stack(channels)
-
-
 def _signal(filesystem: AbstractFileSystem, parts: Sequence[_Part]) -> da.Array:
     """The lazy samples (pulse, sample), with one task for each file."""
     name = f"read-gotcha-{tokenize([(part.path, part.stamp) for part in parts])}"
     pulses, samples = tuple(len(part.position) for part in parts), parts[0].frequency.size
-    tasks = {
-        (name, index, 0): (functools.partial(_samples, filesystem, part.path, (pulses[index], samples)),)
-        for index, part in enumerate(parts)
-    }
-    return da.Array(tasks, name, (pulses, (samples,)), meta=np.empty((0, 0), np.complex64))
+    readers = [functools.partial(_samples, filesystem, part.path, (len(part.position), samples)) for part in parts]
+    return lazy_blocks(name, readers, (pulses, (samples,)))
 
 
 def _samples(filesystem: AbstractFileSystem, path: str, shape: tuple[int, int]) -> Complex:
     with _opened(filesystem, path) as fields:
         if "fp" not in fields or fields["fp"].shape != shape[::-1]:
-            raise MatlabError("it has changed since it was opened")
+            raise DamageError("it has changed since it was opened")
         with np.errstate(all="ignore"):
             samples = fields["fp"].values().reshape(shape).astype(np.complex64, copy=False)
         if not np.isfinite(samples).all():
-            raise MatlabError("it holds non-finite samples")
+            raise DamageError("it holds non-finite samples")
     return samples

@@ -19,8 +19,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-DEFLATE_RATIO = 1032
-"""The most that deflate can shrink anything by."""
+from sarflow_plugins.formats.damage import DEFLATE_RATIO, DamageError
+
 _HEADER_BYTES = 128
 _HEAD_BYTES = 4096
 """Enough for a matrix's flags, shape and name."""
@@ -28,10 +28,6 @@ _MOST_MEMBERS = 10_000
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT_CLASS, _NUMERIC_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-
-
-class MatlabError(ValueError):
-    """The file is damaged. The message is a clause that says how."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class _Element:
 
     def dtype(self) -> np.dtype[Any]:
         if self.type not in _NUMBERS or self.length % int(_NUMBERS[self.type][1]):
-            raise MatlabError("an array in it is corrupt")
+            raise DamageError("an array in it is corrupt")
         return np.dtype(self.byte_order + _NUMBERS[self.type])
 
     def numbers(self) -> NDArray[Any]:
@@ -60,7 +56,7 @@ class _Element:
             self.stream.seek(position)
             tag = self.stream.read(8)
             if len(tag) < 8:
-                raise MatlabError("it is truncated")
+                raise DamageError("it is truncated")
             kind, length = struct.unpack(f"{self.byte_order}II", tag)
             if kind >> 16:
                 kind, length, start, following = kind & 0xFFFF, min(kind >> 16, 4), position + 4, position + 8
@@ -68,7 +64,7 @@ class _Element:
                 start = position + 8
                 following = start + length + (0 if kind == _COMPRESSED else -length % 8)
             if start + length > end:
-                raise MatlabError(f"it is truncated, {start + length - end} bytes short of what it declares")
+                raise DamageError(f"it is truncated, {start + length - end} bytes short of what it declares")
             yield _Element(self.stream, self.byte_order, kind, start, length)
             position = following
 
@@ -87,13 +83,13 @@ class _Element:
                 if kind is None and content.tell() == 8:
                     kind, length = struct.unpack(f"{self.byte_order}II", content.getvalue())
                     if length > DEFLATE_RATIO * self.length:
-                        raise MatlabError(f"it declares {length} bytes, more than its compressed data can hold")
+                        raise DamageError(f"it declares {length} bytes, more than its compressed data can hold")
                     # Asking for a little more takes zlib to the checksum at the end.
                     wanted = min(most or 2**33, 8 + length + 16)
         except zlib.error:
-            raise MatlabError("its compressed data is corrupt") from None
+            raise DamageError("its compressed data is corrupt") from None
         if kind is None or content.tell() < min(wanted, 8 + length) or not (most or inflater.eof):
-            raise MatlabError("its compressed data is truncated or corrupt")
+            raise DamageError("its compressed data is truncated or corrupt")
         return _Element(content, self.byte_order, kind, 8, length)
 
 
@@ -105,11 +101,11 @@ class Matrix:
         children, self._length = element.children(), element.length
         parts = list(itertools.islice(children, 3))
         if element.type != _MATRIX or len(parts) < 3 or (parts[0].type, parts[0].length) != (6, 8):
-            raise MatlabError("an array in it is corrupt")
+            raise DamageError("an array in it is corrupt")
         flags = int(parts[0].numbers()[0])
         self._class, self.is_complex = flags & 0xFF, bool(flags & _COMPLEX_FLAG)
         if parts[1].type == 5 and parts[1].length > _HEAD_BYTES // 2:
-            raise MatlabError("an array in it is corrupt")
+            raise DamageError("an array in it is corrupt")
         self.shape = tuple(map(int, parts[1].numbers())) if parts[1].type == 5 else ()
         self.name = replace(parts[2], length=min(parts[2].length, 256)).content().decode("latin-1")
         self.is_struct = self._class == _STRUCT_CLASS and self.shape == (1, 1)
@@ -122,10 +118,10 @@ class Matrix:
         if not self.is_struct:
             return {}
         if len(self._parts) < 2 or (self._parts[0].type, self._parts[0].length) != (5, 4):
-            raise MatlabError("a struct in it is corrupt")
+            raise DamageError("a struct in it is corrupt")
         width, names, members = int(self._parts[0].numbers()[0]), self._parts[1].content(), self._parts[2:]
         if width * len(members) != len(names):
-            raise MatlabError("a struct in it is corrupt")
+            raise DamageError("a struct in it is corrupt")
         return {
             names[index * width : (index + 1) * width].split(b"\0")[0].decode("latin-1"): Matrix(member)
             for index, member in enumerate(members)
@@ -136,14 +132,14 @@ class Matrix:
         """Raise unless it is numeric and holds as many values as its shape says."""
         count = math.prod(self.shape)
         if not self.is_numeric or min(self.shape, default=-1) < 0:
-            raise MatlabError("an array in it is corrupt or not numeric")
+            raise DamageError("an array in it is corrupt or not numeric")
         if count > self._length:
-            raise MatlabError(f"an array in it claims {count} values, but holds {self._length} bytes")
+            raise DamageError(f"an array in it claims {count} values, but holds {self._length} bytes")
         if not self._is_head and (
             len(self._parts) != 1 + self.is_complex
             or any(part.length != count * part.dtype().itemsize for part in self._parts)
         ):
-            raise MatlabError("an array in it is corrupt or not numeric")
+            raise DamageError("an array in it is corrupt or not numeric")
 
     def places(self) -> list[tuple[int, np.dtype[Any]]]:
         """The offset in the stream and the type of the real part, and of any imaginary part."""
@@ -178,13 +174,13 @@ def variables(file: IO[bytes]) -> Iterator[Variable]:
     """Those of `file`, in order."""
     header = file.read(_HEADER_BYTES)
     if len(header) < _HEADER_BYTES:
-        raise MatlabError("it is truncated" if header else "it is empty")
+        raise DamageError("it is truncated" if header else "it is empty")
     byte_order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(header[-4:])
     if byte_order is None:
-        raise MatlabError("it is not a MATLAB file of version 5 to 7")
+        raise DamageError("it is not a MATLAB file of version 5 to 7")
     length = file.seek(0, io.SEEK_END) - _HEADER_BYTES
     if not length:
-        raise MatlabError("it is truncated")
+        raise DamageError("it is truncated")
     return map(Variable, _Element(file, byte_order, 0, _HEADER_BYTES, length).children())
 
 

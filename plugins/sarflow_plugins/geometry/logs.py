@@ -1,10 +1,8 @@
-"""Navigation logs: which column of a table is which, and the track between the fixes."""
+"""Navigation logs: the fixes in a table, and the track between them."""
 
 from __future__ import annotations
 
 import dataclasses
-import re
-from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -12,27 +10,11 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from sarflow import SarflowError
 from sarflow.plugin import Antennas, LocalFrame, Options, Real
-from sarflow_plugins.tables import Decimal, Table, is_number, parse_time, split
+from sarflow_plugins.cells import is_number, parse_time
+from sarflow_plugins.geometry.columns import HEADERS, RECEIVER, find_columns, unit_factor
+from sarflow_plugins.tables import Decimal, Table
 
-_METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001, "km": 1e3, "ft": 0.3048, "feet": 0.3048}
-_METRES |= {"in": 0.0254}
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "utc": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
-_DEGREES = {"deg": 1.0, "degrees": 1.0, "°": 1.0, "\ufffd": 1.0, "rad": 180 / np.pi}
-_UNITS = {"time": _SECONDS, "latitude": _DEGREES, "longitude": _DEGREES}
-_ALL_UNITS = _METRES | _SECONDS | _DEGREES
 _LOCAL, _GEODETIC = ("x", "y", "z"), ("latitude", "longitude", "height")
-_RECEIVER = ("rx_x", "rx_y", "rx_z")
-_HEADERS = {
-    "time": ("t", "timestamp", "seconds"),
-    "x": ("east", "easting", "tx_x"),
-    "y": ("north", "northing", "tx_y"),
-    "z": ("up", "tx_z"),
-    "latitude": ("lat",),
-    "longitude": ("lon", "long", "lng"),
-    "height": ("h", "alt", "altitude", "elevation"),
-} | dict.fromkeys(_RECEIVER, ())
-_QUANTITIES = {header: quantity for quantity, others in _HEADERS.items() for header in (quantity, *others)}
-_MOST_TITLES = 200
 _FARTHEST = 1e12
 
 
@@ -58,8 +40,8 @@ class Logged(Options):
 
     @model_validator(mode="after")
     def _names_known_columns(self) -> Self:
-        if odd := self.columns.keys() - _HEADERS.keys():
-            raise ValueError(f"columns can name {', '.join(_HEADERS)}, but not {min(odd)!r}")
+        if odd := self.columns.keys() - HEADERS.keys():
+            raise ValueError(f"columns can name {', '.join(HEADERS)}, but not {min(odd)!r}")
         return self
 
 
@@ -97,7 +79,7 @@ class Fixes:
 
 def read_fixes(table: Table, options: Logged) -> Fixes:
     """The fixes in `table`, with latitude and longitude turned into east, north and up."""
-    header, found = _columns(table, options.columns)
+    header, found = find_columns(table, options.columns)
     is_geodetic = "latitude" in found or "longitude" in found
     if is_geodetic and {"x", "y"} <= found.keys():
         if not options.columns.keys() & {*_LOCAL[:2], *_GEODETIC[:2]}:
@@ -107,7 +89,7 @@ def read_fixes(table: Table, options: Logged) -> Fixes:
         is_geodetic = not options.columns.keys() & {"x", "y"}
     if not is_geodetic and "z" not in found and "height" in found:
         found["z"] = found["height"]
-    wanted = [*(_GEODETIC if is_geodetic else _LOCAL), *(_RECEIVER if found.keys() & set(_RECEIVER) else ())]
+    wanted = [*(_GEODETIC if is_geodetic else _LOCAL), *(RECEIVER if found.keys() & set(RECEIVER) else ())]
     if missing := [name for name in wanted if name not in found]:
         raise SarflowError(
             f"{table.name} has no column headed {' or '.join(missing)}. It needs x, y, z or latitude, longitude, "
@@ -127,7 +109,7 @@ def read_fixes(table: Table, options: Logged) -> Fixes:
     values = table.numbers(rows, [found[name][0] for name in wanted])
     if (huge := np.flatnonzero((np.abs(values) > [_FARTHEST ** (1 + (n == "time")) for n in wanted]).any(1))).size:
         raise table.fault(rows[huge[0]], "a value is far too large for a position or a time")
-    values = values * [_scale(table, name, found[name][1]) for name in wanted]
+    values = values * [unit_factor(table, name, found[name][1]) for name in wanted]
     time = values[:, -1] if "time" in wanted else time
     if time is not None and (stalls := np.flatnonzero(np.diff(time) < 1e-9)).size:
         raise table.fault(rows[stalls[0] + 1], "the time does not rise", "Sort the fixes and drop repeats")
@@ -153,64 +135,3 @@ def _localised(fixes: Fixes, name: str, options: Logged) -> Fixes:
         return Fixes(fixes.time, frame.from_geodetic(fixes.position), frame=frame)
     except SarflowError as error:
         raise SarflowError(f"{name}: {error}") from None
-
-
-def _columns(table: Table, chosen: Mapping[str, int | str]) -> tuple[int | None, dict[str, tuple[int, str]]]:
-    """The index of the header among the rows, and each quantity's column and unit."""
-    numbered = {name: (column - 1, "") for name, column in chosen.items() if isinstance(column, int)}
-    named = {name: column for name, column in chosen.items() if isinstance(column, str)}
-    best: tuple[int | None, dict[str, list[tuple[int, str]]]] = None, {}
-    uncommented = [index for index, row in enumerate(table.rows) if not row.is_comment] or [0]
-    width = len(table.rows[uncommented[-1]].cells)
-    for index, row in enumerate(table.rows[:_MOST_TITLES]):
-        # numpy writes a header as it is given, whatever parts the numbers.
-        cells = max([row.cells, *(split(" ".join(row.cells), mark) for mark in ", " if row.is_comment)], key=_known)
-        matches = _matches(cells, named)
-        is_header = len(matches) > 1 and (not row.is_comment or (len(cells) == width and index < uncommented[0]))
-        if is_header and len(matches) >= len(best[1]) + (best[0] is not None and not table.rows[best[0]].is_comment):
-            best = index, matches
-            row.cells[:] = cells
-    header, matches = best
-    if absent := [column for name, column in named.items() if name not in matches]:
-        raise SarflowError(f"{table.name} has no column headed {absent[0]!r}. Check columns.")
-    for name, places in matches.items():
-        if len(places) > 1 and name not in numbered:
-            first, second = (place + 1 for place, _ in places[:2])
-            raise SarflowError(
-                f"{table.name}: columns {first} and {second} may both be the {name}. "
-                f"Choose one, as in 'columns: {{{name}: {first}}}'."
-            )
-    found = {name: places[0] for name, places in matches.items()}
-    headers = [] if header is None else table.rows[header].cells
-    return header, found | {name: (at, _parts("".join(headers[at : at + 1]))[1]) for name, (at, _) in numbered.items()}
-
-
-def _known(cells: Sequence[str]) -> int:
-    return len(_matches(cells, {}))
-
-
-def _matches(cells: Sequence[str], named: Mapping[str, str]) -> dict[str, list[tuple[int, str]]]:
-    matches: dict[str, list[tuple[int, str]]] = {}
-    for index, cell in enumerate(cells[:1000]):
-        word, unit = _parts(cell)
-        given = [name for name, header in named.items() if header.strip().lower() in (cell.lower(), word)]
-        if (name := given[0] if given else _QUANTITIES.get(word)) and (given or name not in named):
-            matches.setdefault(name, []).append((index, unit))
-    return matches
-
-
-def _parts(header: str) -> tuple[str, str]:
-    """The name and the unit in a header such as "X (mm)", "x_mm" or "x / mm"."""
-    text = header.lower()[:80]
-    if bracketed := re.fullmatch(r"(.*?)[ _]?[(\[](.*)[)\]]", text):
-        return re.sub(r"[ _-]+", "_", bracketed[1].strip()), bracketed[2].strip()
-    *words, last = re.split(r"[ _/-]+", text)
-    return ("_".join(words), last) if words and last in _ALL_UNITS else ("_".join([*words, last]), "")
-
-
-def _scale(table: Table, name: str, unit: str) -> float:
-    units = _UNITS.get(name, _METRES)
-    if unit and unit not in units:
-        known = ", ".join(filter(str.isascii, units))
-        raise SarflowError(f"{table.name} gives the {name} in {unit!r:.30}. Convert it to one of: {known}.")
-    return units.get(unit, 1.0)

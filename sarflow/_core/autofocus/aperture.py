@@ -59,7 +59,7 @@ class Aperture:
     @property
     def lit(self) -> Real:
         """1 for the parts that hold enough energy to have a phase, 0 for the rest."""
-        return (self.energy > self.parts.faint).astype(np.float64)
+        return (self.energy > self.parts._faint).astype(np.float64)
 
     def image(self, phase: Real) -> Complex:
         """The image with the error `phase` removed. Do not modify it."""

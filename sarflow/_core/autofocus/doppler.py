@@ -39,7 +39,7 @@ def doppler_axis(count: int) -> Real:
 class AzimuthBins(Parts):
     """The rows of the azimuth spectrum of `image(azimuth, range)`, over the image's `rows`."""
 
-    faint = _OUT_OF_BAND
+    _faint = _OUT_OF_BAND
 
     def __init__(self, image: Complex, rows: Indices, device: Device = CPU) -> None:
         self.device, spectrum = device, CPU.fft(image)
@@ -170,7 +170,7 @@ class Look:
 class Wedges(Parts):
     """The wedges of the spectrum of one baseband patch of a backprojected image."""
 
-    faint = _OUT_OF_BAND
+    _faint = _OUT_OF_BAND
 
     def __init__(self, patch: Complex, look: Look, device: Device = CPU) -> None:
         doppler = look.doppler(patch.shape)

@@ -13,7 +13,7 @@ import pytest
 import sarflow as sf
 from described import CHANNELS, SIGNAL, describe, hdf5, mat, mat73, npy, opened, pairs, ti, wav, written
 from sarflow_plugins.formats.containers import contents_of
-from sarflow_plugins.formats.containers.stored import File
+from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described import layout
 
 FRAMES = pairs(SIGNAL).reshape(-1, 2)

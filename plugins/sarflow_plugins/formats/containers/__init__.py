@@ -4,7 +4,8 @@ import posixpath
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.containers import hdf5, mat, npy, wav
-from sarflow_plugins.formats.containers.stored import Contents, File, Loaded, Stored
+from sarflow_plugins.formats.containers.file import File
+from sarflow_plugins.formats.containers.stored import Contents, Loaded, Stored
 from sarflow_plugins.tables import Decimal, Table
 
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5", ".wav": "wav"}

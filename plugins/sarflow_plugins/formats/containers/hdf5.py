@@ -12,18 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow import SarflowError
-from sarflow_plugins.formats.containers.stored import (
-    MOST_AXES,
-    Contents,
-    DamageError,
-    File,
-    Spans,
-    Stored,
-    to_complex,
-    transposed,
-)
-from sarflow_plugins.formats.matlab import DEFLATE_RATIO
+from sarflow_plugins.formats.containers.file import File
+from sarflow_plugins.formats.containers.stored import MOST_AXES, Contents, Spans, Stored, to_complex, transposed
+from sarflow_plugins.formats.damage import DEFLATE_RATIO, DamageError
+from sarflow_plugins.formats.optional import require
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 # deflate, shuffle, Fletcher-32, szip, n-bit, scale-offset and h5py's own LZF
@@ -50,11 +42,7 @@ def read_hdf5(file: File, is_matlab: bool) -> Contents:
 
 
 def _library(file: File) -> Any:
-    try:
-        import h5py
-    except ImportError:
-        raise SarflowError(f"{file.name} is HDF5, which needs h5py: pip install 'sarflow[hdf5]'.") from None
-    return h5py
+    return require("h5py", "hdf5", f"The HDF5 file {file.name}")
 
 
 def _walk(h5py: Any, root: Any) -> Iterator[tuple[str, Any]]:

@@ -6,17 +6,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from sarflow_plugins.formats.containers.stored import (
-    MOST_AXES,
-    Contents,
-    DamageError,
-    File,
-    Flat,
-    Paired,
-    Stored,
-    Whole,
-    transposed,
-)
+from sarflow_plugins.formats.containers.file import File
+from sarflow_plugins.formats.containers.stored import MOST_AXES, Contents, Flat, Paired, Stored, Whole, transposed
+from sarflow_plugins.formats.damage import DamageError
 from sarflow_plugins.formats.matlab import Matrix, Variable, variables
 
 _MOST_LEVELS = 8

@@ -10,17 +10,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow_plugins.formats.containers.stored import (
-    MOST_AXES,
-    Contents,
-    DamageError,
-    File,
-    Flat,
-    Stored,
-    Whole,
-    transposed,
-)
-from sarflow_plugins.formats.matlab import DEFLATE_RATIO
+from sarflow_plugins.formats.containers.file import File
+from sarflow_plugins.formats.containers.stored import MOST_AXES, Contents, Flat, Stored, Whole, transposed
+from sarflow_plugins.formats.damage import DEFLATE_RATIO, DamageError
 
 MAGIC, ARCHIVE_MAGIC = b"\x93NUMPY", b"PK\3\4"
 _LONGEST_HEADER = 2**16

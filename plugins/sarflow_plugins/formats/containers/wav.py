@@ -10,7 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from sarflow import SarflowError
-from sarflow_plugins.formats.containers.stored import Contents, DamageError, File, Flat
+from sarflow_plugins.formats.containers.file import File
+from sarflow_plugins.formats.containers.stored import Contents, Flat
+from sarflow_plugins.formats.damage import DamageError
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _CODINGS = {(_INTEGER, 1): "u1", (_INTEGER, 2): "<i2", (_INTEGER, 3): "V3", (_INTEGER, 4): "<i4"}

@@ -18,6 +18,7 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow.plugin import SPEED_OF_LIGHT, LocalFrame, Real, warn
+from sarflow_plugins.formats.channels import shared
 from sarflow_plugins.formats.cphd.layout import Channel, Layout
 from sarflow_plugins.formats.cphd.scene import Reach, area_corners
 from sarflow_plugins.formats.cphd.spectra import Spectra
@@ -66,25 +67,25 @@ def read(file: StoredFile, wanted: str | None) -> xr.Dataset:
     bins = range(int(min(axis.lowest.min() for axis in spectra)), int(max(axis.highest.max() for axis in spectra)) + 1)
     signals = [axis.signal(file, channel, sign, bins) for axis, channel in zip(spectra, channels, strict=True)]
     stretches = [_stretch(each, window) for each in vectors]
-    start = _shared([(axis.zero + bins.start * axis.step) * by for axis, by in zip(spectra, stretches, strict=True)])
-    step = _shared([axis.step * by for axis, by in zip(spectra, stretches, strict=True)])
+    start = shared([(axis.zero + bins.start * axis.step) * by for axis, by in zip(spectra, stretches, strict=True)])
+    step = shared([axis.step * by for axis, by in zip(spectra, stretches, strict=True)])
     if start.min() <= 0:
         raise ValueError("its frequency axis reaches zero")
     pointing = [each[BORESIGHT] @ frame.axes.T if is_stated else each.srp - each.motion.position[0] for each in vectors]
     echoes = sf.from_phase_history(
         da.stack(signals) if len(signals) > 1 else signals[0],
         start.flat[0] + step.flat[0] * np.arange(len(bins)),
-        _shared([each.motion.position[0] for each in vectors]),
-        _shared([each.motion.position[1] for each in vectors]),
-        _shared([each.motion.ranges(each.srp) for each in vectors]),
-        boresight=None if width is None else _shared(pointing),
+        shared([each.motion.position[0] for each in vectors]),
+        shared([each.motion.position[1] for each in vectors]),
+        shared([each.motion.ranges(each.srp) for each in vectors]),
+        boresight=None if width is None else shared(pointing),
         beamwidth_deg=width,
     )
     if np.ptp(start) or np.ptp(step):
         echoes = echoes.drop_vars("frequency").assign_coords(sample=np.arange(len(bins)))
         echoes = echoes.assign(start_frequency=_labelled(start, "pulse"), frequency_step=_labelled(step, "pulse"))
     for index, name in enumerate(("tx_velocity", "rx_velocity")):
-        echoes[name] = _labelled(_shared([each.motion.velocity[index] for each in vectors]), "pulse", "xyz")
+        echoes[name] = _labelled(shared([each.motion.velocity[index] for each in vectors]), "pulse", "xyz")
     echoes.coords["time"] = "pulse", vectors[0].motion.time
     if len(channels) > 1:
         echoes.coords["channel"] = [channel.identifier for channel in channels]
@@ -156,10 +157,6 @@ def _chirp_rate(vectors: Sequence[Vectors], corners: Real) -> float | None:
 
 def _box(limits: Real) -> Real:
     return np.array([[x, y, 0] for x in limits[0] for y in limits[1]])
-
-
-def _shared(channels: Sequence[Real]) -> Real:
-    return np.stack(channels) if any((each != channels[0]).any() for each in channels) else channels[0]
 
 
 def _labelled(values: Real, *dims: str) -> tuple[tuple[str, ...], Real]:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from sarflow import SarflowError
 from sarflow.plugin import Format, Options, Source, read_yaml
-from sarflow_plugins.formats.containers.stored import File
+from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described import finding
 
 

@@ -11,7 +11,8 @@ import xarray as xr
 import sarflow as sf
 from sarflow.plugin import Real, warn
 from sarflow_plugins.formats.described.arrays import Files
-from sarflow_plugins.formats.described.layout import Layout, Recording
+from sarflow_plugins.formats.described.layout import Layout
+from sarflow_plugins.formats.described.recording import Recording
 from sarflow_plugins.formats.described.schema import Description, Pulses, Steps, Sweeps, Values
 from sarflow_plugins.formats.described.track import Track, track_of
 from sarflow_plugins.formats.described.trial import DECISIVE_DB, lead_db

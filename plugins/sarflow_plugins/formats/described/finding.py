@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import Source, read_yaml
-from sarflow_plugins.formats.containers.stored import File
+from sarflow_plugins.formats.containers.file import File
 
 _SUFFIXES = (".yaml", ".yml")
 _HEAD_BYTES = 2**16

@@ -1,11 +1,9 @@
-"""Arranges a stored array, or a stream of numbers, as the lazy signal `(channel, pulse, sample)`."""
+"""Reads a stored array of known axes as the lazy signal `(channel, pulse, sample)`."""
 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -15,220 +13,10 @@ from numpy.typing import NDArray
 
 from sarflow import SarflowError
 from sarflow.plugin import Real, chunk_bytes
-from sarflow_plugins.formats.containers import choose, contents_of, kind_of
-from sarflow_plugins.formats.containers.stored import (
-    Contents,
-    File,
-    Flat,
-    Paired,
-    Spans,
-    Stored,
-    View,
-    squeezed,
-    to_complex,
-)
-from sarflow_plugins.formats.described.schema import Data
-from sarflow_plugins.formats.described.sync import Edges, Sweeps
+from sarflow_plugins.formats.blocks import lazy_blocks, runs
+from sarflow_plugins.formats.containers.stored import Stored, to_complex
 
-_ORDER = ("channel", "pulse", "sample", "iq")
-
-
-class Recording:
-    """The array that holds the samples, before it is arranged."""
-
-    def __init__(self, file: File, data: Data) -> None:
-        self.file, self.data = file, data
-        if data.dtype is not None:
-            self.contents, self.array = Contents("binary"), _binary(file, data)
-            return
-        self.contents = contents_of(file, data.decimal)
-        if self.contents.kind == "binary":
-            raise SarflowError(f"{file.name} is raw binary, so data needs its dtype, such as int16, and its samples.")
-        self.array = choose(file, self.contents, data.variable)
-        if data.imaginary is not None:
-            other = choose(file, self.contents, data.imaginary)
-            if other.shape != self.array.shape or other.is_complex or self.array.is_complex:
-                raise SarflowError(f"variable and imaginary must be real and of one shape, not {other.shape}.")
-            self.array = Paired(other.shape, True, self.array, other)
-
-    @functools.cached_property
-    def sync_channel(self) -> int:
-        channel = {"left": 0, "right": 1}.get(str(self.data.sync_channel), self.data.sync_channel)
-        assert isinstance(channel, int)
-        if len(self.array.shape) != 2 or not max(channel, 1) < self.array.shape[1] < self.array.shape[0]:
-            raise SarflowError(
-                f"sync_channel needs a long recording of two channels or more, counted from 0, but {self.file.name} "
-                f"has the shape {self.array.shape}."
-            )
-        return channel
-
-    @functools.cached_property
-    def edges(self) -> Edges:
-        return Edges.of(self.array, self.sync_channel)
-
-    def layout(self, sync_level: str | None) -> Layout:
-        array, data = self.array, self.data
-        is_paired = data.interleave != "none" or "iq" in (data.axes or ())
-        if array.is_complex and is_paired:
-            raise SarflowError(f"{self.file.name} is complex already, so leave out interleave and the iq axis.")
-        zero = self.contents.zero if data.zero is None else data.zero
-        plain = Layout(
-            array, (), data.interleave, zero, tokenize(self.file.path, self.file.stamp, repr(data), sync_level)
-        )
-        if sync_level is not None:
-            return self._by_sync(plain, Sweeps.of(self.edges, sync_level == "high", data.stops))
-        # Several columns of a long recording are like the channels of a WAV file.
-        columns = (data.channels or 1) * (2 if is_paired else 1)
-        is_long = bool(data.samples) and array.shape[1:] == (columns,) and array.shape[0] != data.samples != columns
-        if self.contents.kind == "wav" or (is_long and columns > 1):
-            return self._by_frames(plain)
-        if len((thin := squeezed(array)).shape) == 1:
-            return self._by_count(replace(plain, array=thin))
-        return self._as_stored(plain)
-
-    def _as_stored(self, plain: Layout) -> Layout:
-        data, array = self.data, plain.array
-        for array in (plain.array, squeezed(plain.array)):
-            has_pair_axis = data.interleave in ("iq", "qi") and array.shape[-1] == 2
-            axes = [*(data.axes or _ORDER[:3][-max(len(array.shape) - has_pair_axis, 2) :])]
-            axes += ["iq"] * (has_pair_axis and len(axes) < len(array.shape))
-            if len(axes) == len(array.shape) and (data.axes or 1 not in array.shape or array is not plain.array):
-                break
-        else:
-            raise SarflowError(
-                f"The array in {self.file.name} has the shape {plain.array.shape}, which does not fit the axes "
-                f"[{', '.join(axes)}]. List one of channel, pulse, sample and iq for each."
-            )
-        sizes = dict(zip(axes, array.shape, strict=True))
-        group = {"none": 1, "iiqq": 4}.get(data.interleave, 1 if "iq" in axes else 2)
-        if sizes.get("iq", 2) != 2 or sizes["sample"] % group:
-            raise SarflowError(f"The shape {array.shape} with the axes [{', '.join(axes)}] does not part into I and Q.")
-        layout = replace(plain, array=array, axes=tuple(axes))
-        for key, stated, found in zip(
-            ("channels", "samples"), (data.channels, data.samples), layout.shape[::2], strict=True
-        ):
-            if stated not in (None, found):
-                raise SarflowError(
-                    f"{key} is {stated}, but the shape {array.shape} with the axes [{', '.join(axes)}] gives {found}. "
-                    f"Check axes, or leave {key} out."
-                )
-        return layout
-
-    def _by_count(self, plain: Layout) -> Layout:
-        data, count = self.data, plain.array.shape[0]
-        axes = [*(data.axes or ("pulse", "channel", "sample"))]
-        sizes = {"channel": data.channels or 1, "sample": self._samples(), "iq": 2}
-        if sizes["channel"] > 1 and "channel" not in axes:
-            raise SarflowError(f"With {data.channels} channels, axes must say where channel lies.")
-        if data.interleave == "iiqq":
-            # Pairs of samples are interleaved in the order in which they are stored.
-            if [axis for axis in axes if sizes.get(axis) != 1][-1] != "sample" or sizes["sample"] % 2:
-                raise SarflowError("interleave: iiqq needs an even number of samples, and sample as the last axis.")
-            sizes["sample"] *= 2
-        elif data.interleave != "none":
-            axes.append("iq")
-        width = plain.array.source.dtype.itemsize if data.dtype else 1  # type: ignore[attr-defined]
-        lead, odd = divmod(data.pulse_header_bytes, width)
-        if odd or (data.pulse_header_bytes and axes[0] != "pulse"):
-            raise SarflowError(f"pulse_header_bytes needs pulse as the first axis, and must be a multiple of {width}.")
-        values = math.prod(sizes.get(axis, 1) for axis in axes)
-        sizes["pulse"], rest = divmod(count, values + lead)
-        if rest or not sizes["pulse"]:
-            unit = "bytes" if data.dtype else "values"
-            raise SarflowError(
-                f"{self.file.name} holds {count * width} {unit} of samples: {sizes['pulse']} pulses of "
-                f"{(values + lead) * width} and {rest * width} more. It is truncated, or one of samples, channels, "
-                f"interleave{', dtype and header_bytes' if data.dtype else ' and axes'} is wrong."
-            )
-        shape, at = tuple(sizes[axis] for axis in axes), axes.index("pulse")
-        length = math.prod(shape[at + 1 :])
-        starts = lead + (length + lead) * np.arange(sizes["pulse"])
-        return replace(plain, array=_Cut(shape, plain.array.is_complex, plain.array, starts, length), axes=tuple(axes))
-
-    def _by_frames(self, plain: Layout) -> Layout:
-        samples, frames = self._samples(), plain.array.shape[0]
-        # A recording is stopped by hand, so it may end within a pulse.
-        if frames < 2 * samples:
-            raise SarflowError(f"{self.file.name} has {frames} frames, too few for two pulses of {samples} samples.")
-        return self._framed(plain, samples * np.arange(frames // samples), samples, None)
-
-    def _by_sync(self, plain: Layout, sweeps: Sweeps) -> Layout:
-        if (samples := self.data.samples or sweeps.shortest) > sweeps.shortest:
-            raise SarflowError(f"samples is {samples}, but a sweep lasts {sweeps.shortest}. Lower it, or leave it out.")
-        framed = self._framed(plain, sweeps.starts, samples, self.sync_channel)
-        if sweeps.firsts is not None:
-            framed = replace(framed, array=_Means.of(framed.array, sweeps.firsts), starts=None)
-        return replace(framed, sweep_frames=sweeps.length)
-
-    def _framed(self, plain: Layout, starts: NDArray[np.intp], samples: int, sync: int | None) -> Layout:
-        data, columns = self.data, [column for column in range(plain.array.shape[1]) if column != sync]
-        pair = (2,) if data.interleave in ("iq", "qi") else ()
-        channels, odd = divmod(len(columns), math.prod(pair))
-        if data.axes not in (None, ["pulse", "sample"], ["pulse", "sample", "channel"]) or data.interleave == "iiqq":
-            raise SarflowError("A recording runs in time, so leave out axes. For I and Q, set interleave to iq or qi.")
-        if odd or data.channels not in (None, channels):
-            raise SarflowError(
-                f"{self.file.name} has {len(columns)} channel(s) of signal, which does not fit interleave and channels."
-            )
-        shape = (len(starts), samples, channels, *pair)
-        cut = _Cut(shape, plain.array.is_complex, plain.array, starts, samples, columns)
-        return replace(plain, array=cut, axes=("pulse", "sample", "channel", "iq")[: len(shape)], starts=starts)
-
-    def _samples(self) -> int:
-        if self.data.samples is None:
-            hint = ", or a sync_channel" if self.contents.kind == "wav" else ""
-            raise SarflowError(f"{self.file.name} is one long stream, so data needs the samples in each pulse{hint}.")
-        return self.data.samples
-
-
-def _binary(file: File, data: Data) -> Stored:
-    if data.variable or data.imaginary:
-        raise SarflowError("dtype is for raw binary, which has no variables. Leave out one or the other.")
-    if not data.header_bytes and (kind := kind_of(file)) not in ("binary", "text"):
-        raise SarflowError(f"{file.name} is a {kind} file, which states its own dtype. Leave dtype out.")
-    dtype = np.dtype(data.dtype).newbyteorder("<" if data.byte_order == "little" else ">")
-    count, rest = divmod(file.size - data.header_bytes, dtype.itemsize)
-    if count <= 0 or rest:
-        raise SarflowError(
-            f"{file.name} has {file.size} bytes, which is not {data.header_bytes} header_bytes and then a whole number "
-            f"of {data.dtype}. It is truncated, or one of those is wrong."
-        )
-    return Flat.within(file, data.header_bytes, file.size, dtype, (count,))
-
-
-@dataclass(frozen=True, eq=False)
-class _Cut(View):
-    """Pulses cut from the first axis of `source`. Any axes before `pulse` repeat the cuts further on."""
-
-    starts: NDArray[np.intp]
-    length: int
-    columns: Sequence[int] | None = None
-
-    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
-        starts = np.concatenate([self.starts[slice(*span)] for span in spans])
-        breaks = np.flatnonzero(np.diff(starts) != self.length)
-        runs = np.column_stack([starts[np.append(0, breaks + 1)], starts[np.append(breaks, -1)] + self.length])
-        planes = len(self.starts) * self.length * np.arange(math.prod(self.shape[:axis]))
-        values = self.source.read(
-            0, [(start, stop) for start, stop in (planes[:, None, None] + runs).reshape(-1, 2).tolist()]
-        )
-        values = values if self.columns is None else values[:, self.columns]
-        return values.reshape(*self.shape[:axis], len(starts), *self.shape[axis + 1 :])
-
-
-@dataclass(frozen=True, eq=False)
-class _Means(View):
-    """The mean of each run of pulses between two `bounds`."""
-
-    bounds: NDArray[np.intp]
-
-    @classmethod
-    def of(cls, source: Stored, firsts: NDArray[np.intp]) -> _Means:
-        return cls((len(firsts), *source.shape[1:]), source.is_complex, source, np.append(firsts, source.shape[0]))
-
-    def read(self, axis: int, spans: Spans) -> NDArray[Any]:
-        runs = [(self.bounds[stop], self.bounds[stop + 1]) for span in spans for stop in range(*span)]
-        return np.stack([self.source.read(0, [run]).mean(axis=0) for run in runs])
+AXES = ("channel", "pulse", "sample", "iq")
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,22 +41,23 @@ class Layout:
     def is_complex(self) -> bool:
         return self.array.is_complex or self.interleave != "none" or "iq" in self.axes
 
+    @property
+    def dtype(self) -> type[np.generic]:
+        return np.complex64 if self.is_complex else np.float32
+
     def signal(self, gain: Real | None, purpose: str = "read") -> da.Array:
         """Times `gain(pulse)`. Arrays for two purposes share no tasks, unless the file is read whole anyway."""
         channels, pulses, samples = self.shape
         size = max(chunk_bytes() // (8 * channels * samples), 1) if self.array.is_seekable else pulses
         name = f"{purpose if size < pulses else 'read'}-described-{tokenize(self.token, size, gain)}"
-        spans = [(start, min(start + size, pulses)) for start in range(0, pulses, size)]
-        tasks = {
-            (name, 0, index, 0): (functools.partial(self._block, span, None if gain is None else gain[slice(*span)]),)
-            for index, span in enumerate(spans)
-        }
+        spans = runs(pulses, size)
+        readers = [functools.partial(self._block, span, None if gain is None else gain[slice(*span)]) for span in spans]
         chunks = (channels,), tuple(stop - start for start, stop in spans), (samples,)
-        return da.Array(tasks, name, chunks, meta=np.empty((0, 0, 0), np.complex64 if self.is_complex else np.float32))
+        return lazy_blocks(name, readers, chunks, self.dtype)
 
     def _block(self, span: tuple[int, int], gain: Real | None) -> NDArray[Any]:
         values = self.array.read(self.axes.index("pulse"), [span])
-        values = values.transpose([self.axes.index(axis) for axis in _ORDER if axis in self.axes])
+        values = values.transpose([self.axes.index(axis) for axis in AXES if axis in self.axes])
         values = values if "channel" in self.axes else values[None]
         if self.interleave != "none" and "iq" not in self.axes:
             run = 2 if self.interleave == "iiqq" else 1
@@ -280,7 +69,7 @@ class Layout:
             if values.ndim == 4:
                 values = to_complex(*np.moveaxis(values[..., ::-1] if self.interleave == "qi" else values, -1, 0))
             values = values if gain is None else values * gain[:, None]
-            values = np.ascontiguousarray(values, np.complex64 if self.is_complex else np.float32)
+            values = np.ascontiguousarray(values, self.dtype)
         if not (is_finite := np.isfinite(values).all(axis=(0, 2))).all():
             raise SarflowError(
                 f"Pulse {span[0] + is_finite.argmin()} has samples that are NaN, infinite or beyond float32. "

@@ -6,7 +6,8 @@ import re
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.containers import contents_of, listing
-from sarflow_plugins.formats.containers.stored import Contents, File, Stored, squeezed
+from sarflow_plugins.formats.containers.file import File
+from sarflow_plugins.formats.containers.stored import Contents, Stored, squeezed
 from sarflow_plugins.formats.described.sync import Edges, Sweeps
 
 _COLUMN = 34

@@ -10,7 +10,7 @@ import numpy as np
 from sarflow import SarflowError
 from sarflow.plugin import LocalFrame, Real
 from sarflow_plugins.formats.containers import kind_of
-from sarflow_plugins.formats.containers.stored import File
+from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described.arrays import Files
 from sarflow_plugins.formats.described.schema import GEOMETRIES, Description, Mount, Pointing, Rail, Recorded
 from sarflow_plugins.geometry.logs import Fixes, read_fixes

@@ -18,6 +18,7 @@ from rasterio.windows import Window
 
 import sarflow as sf
 from sarflow.plugin import LocalFrame, warn
+from sarflow_plugins.formats.blocks import runs
 from sarflow_plugins.formats.geotiff import placement
 from sarflow_plugins.formats.geotiff.levels import Levels
 from sarflow_plugins.formats.geotiff.polar import Fan
@@ -92,7 +93,7 @@ def _band_names(image: xr.Dataset) -> list[str]:
 
 
 def _strips(rows: int) -> Iterator[slice]:
-    return (slice(first, min(first + _TILE, rows)) for first in range(0, rows, _TILE))
+    return (slice(*run) for run in runs(rows, _TILE))
 
 
 def _write_tiles(

@@ -15,6 +15,7 @@ from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError, SarflowWarning
 from sarflow.plugin import Complex, Source, chunk_bytes
+from sarflow_plugins.formats.blocks import lazy_blocks, runs
 from sarflow_plugins.formats.stamps import stamp
 
 _LARGEST_CHUNK = 16 * 2**20
@@ -96,11 +97,10 @@ class StoredFile:
         `part` tells it from the file's other matrices, and `stored` is the length of a row in the file, if longer.
         """
         stride = max(min(chunk_bytes(), _LARGEST_CHUNK) // (8 * max(shape[1], stored)), 1)
-        blocks = [slice(row, min(row + stride, shape[0])) for row in range(0, shape[0], stride)]
+        blocks = [slice(*run) for run in runs(shape[0], stride)]
         name = f"read-{self.format.lower()}-{tokenize(self.path, self.stamp, part, shape, stride)}"
-        tasks = {(name, index, 0): (functools.partial(self._run, reader(rows)),) for index, rows in enumerate(blocks)}
         chunks = tuple(rows.stop - rows.start for rows in blocks), (shape[1],)
-        return da.Array(tasks, name, chunks, meta=np.empty((0, 0), np.complex64))
+        return lazy_blocks(name, [functools.partial(self._run, reader(rows)) for rows in blocks], chunks)
 
     def _run(self, task: Callable[[], Complex]) -> Complex:
         with self.explained():
