@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import sarflow as sf
-from sarflow._cli.arguments import keywords
-from sarflow._core.errors import unknown
+from sarflow._cli.arguments import focuser_option_names, keywords, require_known
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,22 +72,6 @@ class AutofocusRequest:
             max_pixels=self.max_pixels,
             **own,
         )
-
-
-def require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
-    """Refuse an option that none of several plugins has. One alone could not suggest another's that was meant."""
-    for key in options:
-        if key not in known:
-            raise sf.SarflowError(unknown("option", key, set(known)))
-
-
-def focuser_option_names(name: str | None) -> list[str]:
-    """The option names of one focuser, or of all if the data is yet to choose."""
-    from sarflow._core.kinds import Focuser
-    from sarflow._core.registry import registry
-
-    entries = registry().of_kind(Focuser) if name is None else [registry().find(Focuser, name)]
-    return [key for entry in entries for key in entry.plugin.options.model_fields]
 
 
 def _limits(texts: Sequence[str]) -> dict[str, tuple[float, float]]:

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import sarflow as sf
-from sarflow._cli.arguments import keywords
-from sarflow._cli.autofocus import focuser_option_names, require_known
+from sarflow._cli.arguments import focuser_option_names, keywords, require_known
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -36,3 +36,8 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"Unknown {what} {name!r}.{guess} Choose from: {', '.join(choices)}."
+
+
+def unreadable(name: str, cause: Exception) -> SarflowError:
+    """For a file system that failed to give the file `name`."""
+    return SarflowError(f"Cannot read {name}: {cause}. Check the path and its permissions.")

@@ -9,7 +9,7 @@ import fsspec
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from sarflow._core.errors import SarflowError
+from sarflow._core.errors import SarflowError, unreadable
 from sarflow._core.kinds import Source
 
 Location = str | os.PathLike[str]
@@ -57,7 +57,7 @@ def _expand(name: str, filesystem: AbstractFileSystem, path: str) -> list[str]:
             raise SarflowError(f"{name} does not exist. Check the path.")
         matches = _matches(filesystem, path)
     except OSError as error:
-        raise SarflowError(f"Cannot read {name}: {error}. Check the path and its permissions.") from error
+        raise unreadable(name, error) from error
     if not matches:
         raise SarflowError(f"No file matches {name}. Check the pattern.")
     return matches

@@ -7,11 +7,12 @@ from typing import Any
 import xarray as xr
 
 from sarflow._core.datasets import DataSet
-from sarflow._core.errors import SarflowError
+from sarflow._core.errors import SarflowError, unreadable
 from sarflow._core.kinds import Format, Source
+from sarflow._core.kinds.format import can_read
 from sarflow._core.locations import Location, gather
 from sarflow._core.model import require_kind, stamp
-from sarflow._core.registry import Entry, registry
+from sarflow._core.registry import registry
 
 
 def open(source: Location | Iterable[Location], format: str | None = None, **options: Any) -> xr.Dataset:
@@ -38,7 +39,7 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
         parsed = entry.plugin.parse(options)
         dataset = entry.plugin.read(found, parsed)
     except OSError as error:
-        raise SarflowError(f"Cannot read {found.name}: {error}. Check the path and its permissions.") from error
+        raise unreadable(found.name, error) from error
     kind = require_kind(dataset, f"Opening {found.name}")
     if entry.plugin.keeps_history:
         return dataset
@@ -46,9 +47,7 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
 
 
 def _detect(source: Source, options: Mapping[str, Any]) -> str:
-    readers: list[Entry[Format[Any]]] = [
-        entry for entry in registry().of_kind(Format) if type(entry.plugin).read is not Format.read
-    ]
+    readers = [entry for entry in registry().of_kind(Format) if can_read(entry.plugin)]
     claims = sorted({entry.plugin.name for entry in readers if entry.plugin.detect(source)})
     if options:
         # Options that only one format has can say what the content does not.

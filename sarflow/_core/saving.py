@@ -136,15 +136,24 @@ def _explained(name: str) -> Iterator[None]:
         ) from error
 
 
+def writers_of(path: str) -> list[str]:
+    """The names of the formats that write files with the ending of `path`."""
+    plugins = [entry.plugin for entry in registry().of_kind(Format)]
+    return sorted({plugin.name for plugin in plugins for suffix in plugin.suffixes if path.lower().endswith(suffix)})
+
+
+def endings() -> str:
+    """Every file ending that can be written, as a list for a message."""
+    return ", ".join(sorted({suffix for entry in registry().of_kind(Format) for suffix in entry.plugin.suffixes}))
+
+
 def _format_for(name: str, path: str) -> str:
-    writers = [(suffix, entry.plugin.name) for entry in registry().of_kind(Format) for suffix in entry.plugin.suffixes]
-    claims = sorted({writer for suffix, writer in writers if path.lower().endswith(suffix)})
+    claims = writers_of(path)
     if len(claims) == 1:
         return claims[0]
     if claims:
         raise SarflowError(f"{name} can be written as {' or '.join(claims)}. Choose one with format=.")
-    endings = ", ".join(sorted({suffix for suffix, _ in writers}))
-    raise SarflowError(f"Cannot tell the format of {name}. End it in one of {endings}, or in Python give format=.")
+    raise SarflowError(f"Cannot tell the format of {name}. End it in one of {endings()}, or in Python give format=.")
 
 
 def _clear_way(plugin: Format[Any], target: Source, overwrite: bool, mark: str | None) -> bool:

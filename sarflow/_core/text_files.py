@@ -4,7 +4,7 @@ import codecs
 import re
 from typing import Any
 
-from sarflow._core.errors import SarflowError
+from sarflow._core.errors import SarflowError, unreadable
 from sarflow._core.kinds import Source
 from sarflow._core.locations import Location, locate
 
@@ -36,7 +36,7 @@ def read_text(file: Location | Source, *, most_bytes: int = MOST_BYTES, strict: 
         raise SarflowError(f"{name} does not exist. Check the path.") from None
     except Exception as error:
         # Each remote file system has errors of its own.
-        raise SarflowError(f"Cannot read {name}: {error}. Check the path and its permissions.") from error
+        raise unreadable(name, error) from error
     if len(content) > most_bytes:
         raise SarflowError(f"{name} is over {most_bytes / 2**20:g} MB, the limit for such a text file. Check the path.")
     encoding = _encoding(bytes(content[:4]))

@@ -17,6 +17,7 @@ from sarflow._core.fingerprints import fingerprint
 from sarflow._core.focus import focus
 from sarflow._core.images import prepare_image
 from sarflow._core.kinds import Format
+from sarflow._core.kinds.format import can_read, can_write
 from sarflow._core.locations import gather
 from sarflow._core.recovery.compress import as_echoes
 from sarflow._core.saving import save
@@ -37,11 +38,11 @@ class FormatTrial(Trial):
 
     @property
     def reads(self) -> bool:
-        return type(self.plugin).read is not Format.read
+        return can_read(self.plugin)
 
     @property
     def writes(self) -> bool:
-        return type(self.plugin).write is not Format.write
+        return can_write(self.plugin)
 
     def names(self) -> Sequence[str]:
         reading = ("laziness", "pickling") if self.reads else ()

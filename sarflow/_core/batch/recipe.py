@@ -19,7 +19,9 @@ from sarflow._core.devices import Device
 from sarflow._core.documents import read_yaml
 from sarflow._core.errors import SarflowError, unknown
 from sarflow._core.kinds import Format
+from sarflow._core.kinds.format import can_read, can_write
 from sarflow._core.registry import registry
+from sarflow._core.saving import endings, writers_of
 
 _KEYS = ("summary", "read", "device", "steps", "outputs")
 _PLACEHOLDER = re.compile(r"\{(stem|name|parent)\}")
@@ -101,7 +103,7 @@ def _check_reader(read: Any) -> None:
             raise SarflowError(f"Add 'format: NAME', to say whose options these are: {', '.join(options)}.")
         return
     plugin = registry().find(Format, read["format"]).plugin
-    if type(plugin).read is Format.read:
+    if not can_read(plugin):
         raise SarflowError(f"The {plugin.name} format cannot be read. Name the inputs' format, or leave it out.")
     plugin.parse(options)
 
@@ -116,15 +118,13 @@ def _output(entry: Any, gives: str | None) -> Output:
     path = PureWindowsPath(pattern)
     if path.anchor or not path.parts or ".." in path.parts or re.search("\0|://", pattern):
         raise SarflowError(f"{pattern!r} must be a relative path, without '..'. --out chooses the folder.")
-    writers = [entry.plugin for entry in registry().of_kind(Format) if entry.plugin.suffixes]
     if format is None:
-        claims = {plugin.name for plugin in writers if pattern.lower().endswith(plugin.suffixes)}
+        claims = writers_of(pattern)
         if len(claims) != 1:
-            endings = ", ".join(sorted({suffix for plugin in writers for suffix in plugin.suffixes}))
-            raise SarflowError(f"Cannot tell the format of {pattern}. End it in one of {endings}, or add 'format:'.")
+            raise SarflowError(f"Cannot tell the format of {pattern}. End it in one of {endings()}, or add 'format:'.")
         (format,) = claims
     plugin = registry().find(Format, format).plugin
-    if type(plugin).write is Format.write:
+    if not can_write(plugin):
         raise SarflowError(f"The {plugin.name} format cannot be written. Choose another.")
     plugin.parse(options)
     if plugin.name == "png" and gives not in (None, IMAGE):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sarflow._core.errors import SarflowError
 from sarflow._core.kinds.base import Plugin
@@ -49,3 +49,11 @@ class Format(Plugin[Model]):
     def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Model) -> None:
         """Compute `dataset` and write it to `path`."""
         raise SarflowError(f"The {self.name} format cannot be written.")
+
+
+def can_read(plugin: Format[Any]) -> bool:
+    return type(plugin).read is not Format.read
+
+
+def can_write(plugin: Format[Any]) -> bool:
+    return type(plugin).write is not Format.write

@@ -26,6 +26,19 @@ def rms(values):
     return np.sqrt(np.mean(np.abs(values) ** 2))
 
 
+def lowpass(pyramid):
+    """What the coarsest level leaves: (rows, columns), twice the shape of its subbands."""
+    trees = pyramid.levels[-1].trees()[0, 0]
+    return trees.transpose(2, 0, 3, 1).reshape(2 * trees.shape[2], -1)
+
+
+def subbands(pyramid, level):
+    """A copy: (the image's real or imaginary part, orientation from 15° to 165° in steps of 30°, row, column)."""
+    quadrants = pyramid.levels[level].trees()[[1, 1, 0], [0, 1, 1]] * np.float32(0.5**0.5)
+    (a, b), (c, d) = np.stack([quadrants.real, quadrants.imag]).transpose(2, 3, 0, 1, 4, 5)
+    return np.concatenate([a - d + 1j * (b + c), (a + d + 1j * (b - c))[:, ::-1]], axis=1)
+
+
 def power(bands):
     return np.sum(np.abs(bands.astype(complex)) ** 2, axis=0)
 
@@ -67,9 +80,9 @@ def test_coefficients_agree_with_an_independent_transform(oracle, shape):
     image = white(shape)
     low, bands = oracle[0](image, 4)
     pyramid = forward(image, 4)
-    np.testing.assert_allclose(pyramid.lowpass(), low[0] + 1j * low[1], rtol=0, atol=2e-6)
+    np.testing.assert_allclose(lowpass(pyramid), low[0] + 1j * low[1], rtol=0, atol=2e-6)
     for level, expected in enumerate(bands):
-        np.testing.assert_allclose(pyramid.subbands(level), expected, rtol=0, atol=2e-6)
+        np.testing.assert_allclose(subbands(pyramid, level), expected, rtol=0, atol=2e-6)
 
 
 def shrunk(bands, noises, strength):
@@ -116,7 +129,7 @@ def test_a_given_noise_level_is_converted_to_each_subband(oracle):
 def test_a_level_keeps_its_energy_as_an_edge_moves(level):
     edges = [np.tile(np.arange(256) > 120 + shift, (16, 1)).astype(np.complex64) for shift in range(16)]
     pyramids = [forward(edge) for edge in edges]
-    dual = [power(pyramid.subbands(level)).sum() for pyramid in pyramids]
+    dual = [power(subbands(pyramid, level)).sum() for pyramid in pyramids]
     # One tree alone is an ordinary decimated wavelet transform.
     single = [power(pyramid.levels[level].trees()[0, 1, 0, 0]).sum() for pyramid in pyramids]
     assert np.std(dual) / np.mean(dual) < min(0.15, np.std(single) / np.mean(single) / 3)
@@ -128,7 +141,7 @@ def test_a_level_keeps_its_energy_as_an_edge_moves(level):
 def test_each_subband_selects_one_direction(orientation, down, across):
     row, column = np.indices((128, 128))
     wave = np.cos(2 * np.pi * (down * row + across * column) / 32).astype(np.complex64)
-    energy = power(forward(wave).subbands(2))[:, 3:-3, 3:-3].sum(axis=(1, 2))
+    energy = power(subbands(forward(wave), 2))[:, 3:-3, 3:-3].sum(axis=(1, 2))
     assert energy[orientation] > 0.8 * energy.sum()
     # A real separable transform gives a direction and its mirror image the same energy. The low-pass filters, which
     # tell them apart near the axes, are less analytic than the high-pass ones.

@@ -28,8 +28,7 @@ class Cphd(Format[CphdOptions]):
         return any(starting_with(source, _SIGNATURES))
 
     def read(self, source: Source, options: CphdOptions) -> xr.Dataset:
-        if options.geo_origin is not None:
-            raise SarflowError("geo_origin is for writing: a CPHD file states its own place. Leave it out.")
+        options.check_reading("CPHD")
         require_sarkit("CPHD")
         from sarflow_plugins.formats.cphd.reading import read
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 import sarflow as sf
 from sarflow.plugin import LocalFrame, Real, default_grid, phase_histories
+from sarflow_plugins.formats.channels import is_polarisation
 from sarflow_plugins.formats.cphd.compensation import Compensated
 from sarflow_plugins.formats.cphd.layout import END_OF_SECTION
 from sarflow_plugins.formats.cphd.reading import BEAMWIDTH
@@ -163,11 +164,11 @@ def _description(channels: Mapping[str, Compensated], collection: Collection) ->
 
 def _parameters(name: str, channel: Compensated) -> dict[str, Any]:
     low, high = _limits([channel], "FX1", "FX2")
-    is_named = len(name) == 2 and set(name) <= set("HV")
+    polarisations = name if is_polarisation(name) else ["UNSPECIFIED"] * 2
     return _fixed([channel]) | {
         "Identifier": name,
         "RefVectorIndex": len(channel.signal) // 2,
-        "Polarization": dict(zip(("TxPol", "RcvPol"), name if is_named else ["UNSPECIFIED"] * 2, strict=True)),
+        "Polarization": dict(zip(("TxPol", "RcvPol"), polarisations, strict=True)),
         "FxC": (low + high) / 2,
         "FxBW": high - low,
         "TOASaved": np.ptp(_limits([channel], "TOA1", "TOA2")),

@@ -10,10 +10,8 @@ from sarflow_plugins.formats.containers import choose, contents_of
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Stored, squeezed
 from sarflow_plugins.formats.described.finding import Folder
-from sarflow_plugins.formats.described.schema import Values
+from sarflow_plugins.formats.described.schema import LARGEST, Values
 from sarflow_plugins.tables import Decimal
-
-_LARGEST = 1e20
 
 
 class Files:
@@ -57,6 +55,6 @@ def _checked(array: Stored, span: tuple[int, int], role: str) -> Real:
     if not array.is_complex:
         with np.errstate(invalid="ignore"):
             values = array.read(0, [span]).astype(np.float64)
-        if (np.abs(values) < _LARGEST).all():
+        if (np.abs(values) < LARGEST).all():
             return values
     raise SarflowError(f"The values of {role} must be real, finite and in SI units. Check its file and variable.")

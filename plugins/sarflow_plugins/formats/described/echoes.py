@@ -13,7 +13,7 @@ from sarflow.plugin import Real, warn
 from sarflow_plugins.formats.described.arrays import Files
 from sarflow_plugins.formats.described.layout import Layout
 from sarflow_plugins.formats.described.recording import Recording
-from sarflow_plugins.formats.described.schema import Description, Pulses, Steps, Sweeps, Values
+from sarflow_plugins.formats.described.schema import LOWEST_FREQUENCY, Description, Pulses, Steps, Sweeps, Values
 from sarflow_plugins.formats.described.track import Track, track_of
 from sarflow_plugins.formats.described.trial import DECISIVE_DB, lead_db
 
@@ -160,7 +160,7 @@ def _imported(
         return sf.from_pulses(signal.conj() if sign > 0 else signal, **chirp, **antennas)
     if waveform.frequency is not None:
         frequency = files.vector(waveform.frequency, "frequency", samples, "samples")
-        if frequency.max() < 1e5:
+        if frequency.max() < LOWEST_FREQUENCY:
             raise sf.SarflowError(f"frequency reaches only {frequency.max():g}. Give it in hertz.")
     elif waveform.stop_frequency is not None:
         frequency = np.linspace(waveform.start_frequency, waveform.stop_frequency, samples)

@@ -17,7 +17,7 @@ from sarflow_plugins.formats.containers.stored import Contents, Flat, Paired, St
 from sarflow_plugins.formats.described.cuts import Cut, Means
 from sarflow_plugins.formats.described.layout import AXES, Layout
 from sarflow_plugins.formats.described.schema import Data
-from sarflow_plugins.formats.described.sync import Edges, Sweeps
+from sarflow_plugins.formats.described.sync import Edges, MarkedSweeps
 
 
 class Recording:
@@ -63,7 +63,7 @@ class Recording:
             array, (), data.interleave, zero, tokenize(self.file.path, self.file.stamp, repr(data), sync_level)
         )
         if sync_level is not None:
-            return self._by_sync(plain, Sweeps.of(self.edges, sync_level == "high", data.stops))
+            return self._by_sync(plain, MarkedSweeps.of(self.edges, sync_level == "high", data.stops))
         # Several columns of a long recording are like the channels of a WAV file.
         columns = (data.channels or 1) * (2 if is_paired else 1)
         is_long = bool(data.samples) and array.shape[1:] == (columns,) and array.shape[0] != data.samples != columns
@@ -139,7 +139,7 @@ class Recording:
             raise SarflowError(f"{self.file.name} has {frames} frames, too few for two pulses of {samples} samples.")
         return self._framed(plain, samples * np.arange(frames // samples), samples, None)
 
-    def _by_sync(self, plain: Layout, sweeps: Sweeps) -> Layout:
+    def _by_sync(self, plain: Layout, sweeps: MarkedSweeps) -> Layout:
         if (samples := self.data.samples or sweeps.shortest) > sweeps.shortest:
             raise SarflowError(f"samples is {samples}, but a sweep lasts {sweeps.shortest}. Lower it, or leave it out.")
         framed = self._framed(plain, sweeps.starts, samples, self.sync_channel)

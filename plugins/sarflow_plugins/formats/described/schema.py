@@ -16,9 +16,9 @@ from sarflow_plugins.geometry import sarflow_plugins as geometries
 from sarflow_plugins.geometry.logs import Logged
 from sarflow_plugins.tables import Decimal
 
-_LOWEST_FREQUENCY = 1e5
+LOWEST_FREQUENCY = 1e5
 # Nothing physical comes near these, and products of them stay within float64.
-_LARGE, _SMALL = 1e20, 1e-20
+LARGEST, _SMALLEST = 1e20, 1e-20
 
 
 def _lower(value: Any) -> Any:
@@ -34,15 +34,15 @@ def _sign(value: Any) -> Any:
 
 
 def _radio(value: float) -> float:
-    if value < _LOWEST_FREQUENCY:
+    if value < LOWEST_FREQUENCY:
         raise ValueError("that is no radio frequency. Give it in hertz, as in 9.6e9")
     return value
 
 
 Word = BeforeValidator(_lower)
 Name = Annotated[str, BeforeValidator(_text)]
-Number = Annotated[float, Field(gt=-_LARGE, lt=_LARGE)]
-Positive = Annotated[float, Field(gt=_SMALL, lt=_LARGE)]
+Number = Annotated[float, Field(gt=-LARGEST, lt=LARGEST)]
+Positive = Annotated[float, Field(gt=_SMALLEST, lt=LARGEST)]
 Frequency = Annotated[Number, AfterValidator(_radio)]
 Vector = tuple[Number, Number, Number]
 Count = Annotated[int, Field(gt=0, lt=2**40)]
@@ -258,7 +258,7 @@ def _tidy(value: Any) -> Any:
     """`value` with keys such as "Start frequency" as `start_frequency`, and without blank ones."""
     if isinstance(value, list | tuple):
         return [_tidy(item) for item in value]
-    if isinstance(value, int | float) and not abs(value) < _LARGE:
+    if isinstance(value, int | float) and not abs(value) < LARGEST:
         raise SarflowError(f"{value!r:.30} is too large for any quantity in a description. Give SI units.")
     if isinstance(value, os.PathLike):
         return os.fspath(value)

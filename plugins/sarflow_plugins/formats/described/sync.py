@@ -53,7 +53,7 @@ class Edges:
 
 
 @dataclass(frozen=True)
-class Sweeps:
+class MarkedSweeps:
     starts: NDArray[np.intp]
     """The first frame of each whole sweep."""
     length: float
@@ -63,7 +63,7 @@ class Sweeps:
     """The index of each stop's first sweep, if there are stops."""
 
     @classmethod
-    def of(cls, edges: Edges, is_high: bool, stops: bool | None) -> "Sweeps":
+    def of(cls, edges: Edges, is_high: bool, stops: bool | None) -> "MarkedSweeps":
         """The sweeps during which the square wave is at one level. `stops` is by default whether it pauses."""
         is_start = edges.rises[:-1] == is_high
         starts, lengths = edges.frames[:-1][is_start], np.diff(edges.frames)[is_start]

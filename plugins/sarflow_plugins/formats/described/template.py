@@ -8,7 +8,7 @@ from sarflow import SarflowError
 from sarflow_plugins.formats.containers import contents_of, listing
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Stored, squeezed
-from sarflow_plugins.formats.described.sync import Edges, Sweeps
+from sarflow_plugins.formats.described.sync import Edges, MarkedSweeps
 
 _COLUMN = 34
 _SIGN = "sign: auto | of the range phase: +1, -1, or auto to try both"
@@ -160,9 +160,9 @@ def _recording(frames: Stored, rate: float) -> list[str]:
     return [*lines, _SAMPLES, "interleave: none | iq if the left channel is I and the right one Q"]
 
 
-def _square_wave(frames: Stored, channel: int) -> Sweeps | None:
+def _square_wave(frames: Stored, channel: int) -> MarkedSweeps | None:
     try:
-        sweeps = Sweeps.of(Edges.of(frames, channel), True, None)
+        sweeps = MarkedSweeps.of(Edges.of(frames, channel), True, None)
     except SarflowError:
         return None
     # A steady tone has regular edges too, but it passes between its levels slowly.

@@ -34,8 +34,7 @@ class GeoTiff(Format[GeoTiffOptions]):
                 "A polar image is resampled for a GeoTIFF, which loses its phase. "
                 "For complex pixels, focus on a Cartesian grid or save as .zarr."
             )
-        if options.geo_origin is not None and "sicd" in image.attrs:
-            raise SarflowError("This image came from a SICD, which states its place. Leave geo_origin out.")
+        options.check_writing(image)
         require("rasterio", "geotiff", "GeoTIFF")
         from sarflow_plugins.formats.geotiff.writing import write
 

@@ -3,7 +3,6 @@
 import xarray as xr
 from fsspec import AbstractFileSystem
 
-from sarflow import SarflowError
 from sarflow.plugin import Format, LocalFrame, Source
 from sarflow_plugins.formats.nga import require_sarkit
 from sarflow_plugins.formats.nga.files import StoredFile, starting_with
@@ -23,8 +22,7 @@ class Sicd(Format[Placing]):
         return any(starting_with(source, _SIGNATURES))
 
     def read(self, source: Source, options: Placing) -> xr.Dataset:
-        if options.geo_origin is not None:
-            raise SarflowError("geo_origin is for writing: a SICD file states its own place. Leave it out.")
+        options.check_reading("SICD")
         require_sarkit("SICD")
         from sarflow_plugins.formats.sicd.reading import read
 
@@ -33,8 +31,7 @@ class Sicd(Format[Placing]):
             return read(file)
 
     def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Placing) -> None:
-        if options.geo_origin is not None and "sicd" in dataset.attrs:
-            raise SarflowError("This image came from a SICD, which states its place. Leave geo_origin out.")
+        options.check_writing(dataset)
         require_sarkit("SICD")
         from sarflow_plugins.formats.sicd.writing import write
 

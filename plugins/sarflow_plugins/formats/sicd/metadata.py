@@ -11,6 +11,7 @@ from numpy.polynomial import polynomial
 
 import sarflow as sf
 from sarflow.plugin import Beam, LocalFrame, Real, warn
+from sarflow_plugins.formats.channels import is_polarisation
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection, Motion
 from sarflow_plugins.formats.sicd import native
@@ -34,7 +35,7 @@ def describe(image: xr.Dataset, frame: LocalFrame, collection: Collection) -> tu
     size = dict(zip(("NumRows", "NumCols"), plane.pixels.shape, strict=True))
     low, high = image.attrs["center_frequency"] + np.array([-0.5, 0.5]) * image.attrs["bandwidth"]
     label = str(image["channel"].values) if "channel" in image.coords else ""
-    sent, pair = (label[0], ":".join(label)) if len(label) == 2 and set(label) <= set("HV") else ("UNKNOWN", "UNKNOWN")
+    sent, pair = (label[0], ":".join(label)) if is_polarisation(label) else ("UNKNOWN", "UNKNOWN")
     position, beamwidth = _position(motion, beam, plane, frame)
     # Bistatic geometry came with 1.4.0, and more tools read 1.3.0.
     root = xml.new_root(f"urn:SICD:{'1.4.0' if is_bistatic else '1.3.0'}", "SICD")

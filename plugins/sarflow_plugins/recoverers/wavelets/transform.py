@@ -43,17 +43,6 @@ class Pyramid:
     scratch: Complex
     """Room for a level that is filtered along one axis only."""
 
-    def lowpass(self) -> Complex:
-        """What the coarsest level leaves: (rows, columns), twice the shape of its subbands."""
-        trees = self.levels[-1].trees()[0, 0]
-        return trees.transpose(2, 0, 3, 1).reshape(2 * trees.shape[2], -1)
-
-    def subbands(self, level: int) -> Complex:
-        """A copy: (the image's real or imaginary part, orientation from 15° to 165° in steps of 30°, row, column)."""
-        quadrants = self.levels[level].trees()[[1, 1, 0], [0, 1, 1]] * np.float32(0.5**0.5)
-        (a, b), (c, d) = np.stack([quadrants.real, quadrants.imag]).transpose(2, 3, 0, 1, 4, 5)
-        return np.concatenate([a - d + 1j * (b + c), (a + d + 1j * (b - c))[:, ::-1]], axis=1)
-
 
 def forward(image: Complex, levels: int = 4) -> Pyramid:
     """Transform an image (rows, columns) to `levels` levels, or as many as halve its shorter side, but at least one."""
