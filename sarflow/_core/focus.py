@@ -15,7 +15,7 @@ from sarflow._core.coverage import default_grid, warn_outside
 from sarflow._core.devices import Device
 from sarflow._core.echoes import VECTORS, channels, join_channels, prepare
 from sarflow._core.errors import SarflowError
-from sarflow._core.grid import Grid
+from sarflow._core.grid import Grid, check_grid
 from sarflow._core.kinds import Focuser, Imaging
 from sarflow._core.model import stamp
 from sarflow._core.operators import Operator
@@ -94,8 +94,7 @@ class Plan:
         options: Mapping[str, Any],
         device: str = "cpu",
     ) -> Plan:
-        if grid is not None and not isinstance(grid, Grid):
-            raise SarflowError(f"grid must come from sf.Grid.cartesian or sf.Grid.polar, not be {grid!r:.60}.")
+        check_grid(grid)
         taper, place = Window.parse(window), Device(device)
 
         @functools.cache

@@ -136,6 +136,12 @@ class Grid:
         return dataclasses.replace(self, height=heights)
 
 
+def check_grid(grid: object) -> None:
+    """Refuse a verb's `grid` unless it is a `Grid` or None."""
+    if grid is not None and not isinstance(grid, Grid):
+        raise SarflowError(f"grid must come from sf.Grid.cartesian or sf.Grid.polar, not be {grid!r:.60}.")
+
+
 def _limits(name: str, value: Any) -> tuple[float, float]:
     limits = real_array(name, value)
     if limits.shape != (2,) or limits[0] > limits[1]:

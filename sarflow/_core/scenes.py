@@ -12,6 +12,7 @@ import xarray as xr
 from sarflow._core.arrays import checked, labelled, real_array, sample_array
 from sarflow._core.errors import SarflowError
 from sarflow._core.grid import Grid
+from sarflow._core.images import LAYOUTS
 from sarflow._core.model import Complex, Real
 
 
@@ -31,7 +32,7 @@ def parse_scene(scene: Any, grid: Grid | None) -> tuple[Targets | da.Array, Grid
     else:
         image = xr.Dataset({"image": scene}) if isinstance(scene, xr.DataArray) else xr.Dataset()
     if isinstance(scene, xr.DataArray):
-        for dims in (("y", "x"), ("bearing", "range"), ("azimuth", "range")):
+        for dims in LAYOUTS:
             if set(dims) == set(scene.dims):
                 scene = scene.transpose(*dims)
                 if grid is None and "azimuth" not in dims and set(dims) <= set(scene.coords):

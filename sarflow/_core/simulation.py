@@ -18,7 +18,7 @@ from sarflow._core.coverage import default_grid
 from sarflow._core.echoes import channels
 from sarflow._core.errors import SarflowError
 from sarflow._core.focus import operator
-from sarflow._core.grid import Grid
+from sarflow._core.grid import Grid, check_grid
 from sarflow._core.model import SPEED_OF_LIGHT, Complex, own_step, stamp
 from sarflow._core.options import Options, parse_options
 from sarflow._core.phase_history import Band
@@ -67,8 +67,7 @@ def simulate(
     """
     given = {"snr_db": snr_db, "noise_power": noise_power, "seed": seed, "phase_error_over": phase_error_over}
     settings = parse_options(_Settings, given, "simulate")
-    if grid is not None and not isinstance(grid, Grid):
-        raise SarflowError(f"grid must come from sf.Grid.cartesian or sf.Grid.polar, not be {grid!r:.60}.")
+    check_grid(grid)
     radar = System.load(system, changes)
     content, grid = parse_scene(scene, grid)
     is_strip = grid is None and radar.fields.focuser == "range-doppler"

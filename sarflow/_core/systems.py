@@ -20,6 +20,7 @@ from sarflow._core.kinds import Antennas, Geometry, Plugin, Sensor
 from sarflow._core.locations import locate
 from sarflow._core.model import Real
 from sarflow._core.options import Options, parse_options
+from sarflow._core.phase_history import half_path
 from sarflow._core.registry import registry
 
 _MOST_BASES = 16
@@ -88,8 +89,8 @@ class System:
         echoes["signal"] = (*dims, "sample"), da.zeros(shape, dtype=np.complex64)
         echoes.coords[axis] = "sample", values
         if axis == "frequency":
-            tx, rx = (np.linalg.norm(echoes[name].values - centre, axis=-1) for name in ("tx_position", "rx_position"))
-            echoes["reference_range"] = dims, (tx + rx) / 2
+            tx, rx = echoes["tx_position"].values, echoes["rx_position"].values
+            echoes["reference_range"] = dims, half_path(centre, tx, rx)
             return echoes.assign_attrs(sarflow_kind="phase_history")
         if np.ptp(values) * self.fields.prf > 1:
             raise SarflowError(

@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 
 from sarflow._core.arrays import real_array
 from sarflow._core.errors import SarflowError
+from sarflow._core.images import LAYOUTS
 from sarflow._core.model import Complex, Real
 from sarflow.metrics._pixels import Image, labels_of, pixels_of, require_finite, survey
 
 Near = Mapping[str, float] | Sequence[float] | None
 Index = NDArray[np.intp]
-
-_USUAL_ORDERS = (("y", "x"), ("bearing", "range"), ("azimuth", "range"))
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Plane:
         if labels is None:
             return cls(pixels, ("azimuth", "range"), np.zeros(2), np.ones(2), ("pixels", "pixels"), metric)
         names = [labels.dims[axis] for axis in kept]
-        if tuple(names[::-1]) in _USUAL_ORDERS:
+        if tuple(names[::-1]) in LAYOUTS:
             pixels, names = pixels.T, names[::-1]
         start, step, units = zip(*(_axis(labels, name, metric) for name in names), strict=True)
         return cls(pixels, (str(names[0]), str(names[1])), np.array(start), np.array(step), units, metric)

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sarflow._core.errors import SarflowError
+from sarflow._core.images import LAYOUTS
 from sarflow._core.model import Real, require_kind
 from sarflow.plot._levels import cell_bounds, decibels, mean_power
 from sarflow.plot._raster import pixel_edges, polar, rectangular
 
-_PLANES = (("y", "x"), ("bearing", "range"), ("azimuth", "range"))
 _SCREEN_PIXELS = 1024
 _DPI = 128
 _LONGEST_SHAPE = 8.0
@@ -101,7 +101,7 @@ def _pixels(image: xr.Dataset) -> xr.DataArray:
     if "image" not in image:
         raise SarflowError("This Dataset has no image variable to draw. Pass the whole result of sf.focus.")
     pixels = image["image"]
-    plane = next((plane for plane in _PLANES if set(plane) == set(pixels.dims) - {"channel"}), None)
+    plane = next((plane for plane in LAYOUTS if set(plane) == set(pixels.dims) - {"channel"}), None)
     if plane is None or not pixels.size:
         raise SarflowError(
             f"Cannot draw an image of size {dict(pixels.sizes)}. "
