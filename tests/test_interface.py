@@ -1,5 +1,6 @@
 """What was released keeps working, and what is public is in the reference."""
 
+import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -9,10 +10,14 @@ import typer.main
 import sarflow as sf
 import sarflow.testing
 from sarflow._cli import app
+from sarflow._core.batch import settings
 from sarflow._core.registry import registry
+from sarflow_plugins.formats.described import schema
 
 ROOT = Path(__file__).parents[1]
 MODULES = sf, sf.metrics, sf.plot, sf.plugin, sarflow.testing
+# Despite their names, a plugin's author writes or calls these.
+HOOKS = "__init__", "_forward", "_adjoint", "_forward_graph", "_adjoint_graph"
 
 
 def parameters(name, function):
@@ -26,10 +31,18 @@ def parameters(name, function):
 def members(name, kind):
     inherited = {base for base in kind.__mro__ if base.__module__.startswith("sarflow")}
     for member in {member for base in inherited for member in [*vars(base), *inspect.get_annotations(base)]}:
-        if not member.startswith(("_", "model_")):
+        if member in HOOKS or not member.startswith(("_", "model_")):
             yield f"{name}.{member}"
             if inspect.isroutine(method := getattr(kind, member, None)) and not hasattr(method, "attrname"):
                 yield from parameters(f"{name}.{member}", method)
+    if "__init__" in vars(kind) and not dataclasses.is_dataclass(kind):
+        yield from (f"{name}.{field}" for field in re.findall(r"self\.([a-z]\w*)", inspect.getsource(kind.__init__)))
+
+
+def keys(document, module):
+    for model in vars(module).values():
+        if inspect.isclass(model) and issubclass(model, sf.plugin.Options) and model.__module__ == module.__name__:
+            yield from (f"{document} key {key}" for key in model.model_fields)
 
 
 def built_ins():
@@ -47,6 +60,8 @@ def interface():
                 yield from members(name, value)
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"sarflow {name} {flag}" for parameter in command.params for flag in parameter.opts)
+    yield from keys("description", schema)
+    yield from keys("recipe", settings)
     for plugin in built_ins():
         yield from (f"{plugin.kind} {plugin.name} {option}".strip() for option in ["", *plugin.options.model_fields])
 
