@@ -7,7 +7,9 @@ import typer
 import sarflow as sf
 from sarflow._cli import autofocus, grids, recovery
 from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, WriteOptions, keywords, open_input
-from sarflow._cli.terminal import say, shape_of
+from sarflow._cli.terminal import say, shape_of, warn
+
+_MANY_PIXELS = 2**28
 
 
 def focus(
@@ -80,6 +82,11 @@ def focus(
             )
         else:
             image = correction.apply(data, method, request.grid(data), taper, device)
+        if not request.flags and "image" not in data and image["image"].size > _MANY_PIXELS:
+            warn(
+                f"The default grid has {shape_of(image)} pixels, which will take long. If that is unexpected, press "
+                "Ctrl-C and check the track's length with `sarflow info`, or choose a part with --x and --y."
+            )
         sf.save(image, out, overwrite=overwrite, **keywords(write_options, sf.save))
     if recovering:
         say(f"Recovered by {recovering.name}, with {recovering.autofocuser or 'no'} autofocus")
@@ -90,7 +97,10 @@ def focus(
 
 def _require_image_options(has_autofocus: bool, flags_for_echoes: list[str]) -> None:
     if not has_autofocus:
-        raise sf.SarflowError("The input holds an image already. Give echoes, or sharpen it with --autofocus auto.")
+        raise sf.SarflowError(
+            "The input holds an image already. Give echoes, or sharpen it with --autofocus auto. "
+            "To change only its format, use sf.save(sf.open(IN), OUT) in Python."
+        )
     if flags_for_echoes:
         raise sf.SarflowError(
             f"The input holds an image already, so leave out {' and '.join(flags_for_echoes)}, which only echoes take."

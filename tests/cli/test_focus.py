@@ -1,5 +1,6 @@
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,14 @@ def test_any_subset_of_a_cartesian_grid(focus, options, x, y, spacing):
             assert axis[[0, -1]] == pytest.approx(span, abs=axis[1] - axis[0])
         if spacing:
             assert np.diff(axis) == pytest.approx(spacing)
+
+
+def test_a_huge_default_grid_is_announced(run, echoes, focus, monkeypatch):
+    monkeypatch.setattr(sys.modules["sarflow._cli.focus"], "_MANY_PIXELS", 100)
+    result = run("focus", echoes, "whole.zarr")
+    assert result.status == 0
+    assert "The default grid has" in result.err
+    assert focus("--extent 5 --spacing 0.5").image.size > 100
 
 
 def test_a_raised_grid_moves_the_point_away_from_the_radar(focus):

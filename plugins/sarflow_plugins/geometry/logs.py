@@ -93,7 +93,8 @@ def read_fixes(table: Table, options: Logged) -> Fixes:
     if missing := [name for name in wanted if name not in found]:
         raise SarflowError(
             f"{table.name} has no column headed {' or '.join(missing)}. It needs x, y, z or latitude, longitude, "
-            "height. Add a header, or say which is which, as in 'columns: {x: 1, y: 2, z: 3}'."
+            "height. Add a header, or say which is which, as in 'columns: {x: 1, y: 2, z: 3}' for metres or "
+            "'columns: {time: 1, latitude: 2, longitude: 3, height: 4}' for degrees."
         )
     rows = table.body(header)
     if len(rows) > 1 and not any(map(is_number, rows[0].cells)):

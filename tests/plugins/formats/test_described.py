@@ -170,6 +170,8 @@ def test_a_log_in_degrees_is_interpolated_and_georeferenced(tmp_path):
     np.testing.assert_allclose(echoes["tx_velocity"][:, 0], radius * np.radians(1e-4), rtol=1e-6)
     np.testing.assert_allclose(echoes["boresight"], np.tile([0, -1, 0], (5, 1)), atol=1e-6)
     assert echoes.attrs["geo_origin"] == [0, 10, 100]
+    with pytest.warns(sf.SarflowWarning, match="which side the radar looks to"):
+        opened(tmp_path, npy(SIGNAL), SWEEP | {"prf": 2}, {"file": "gps.csv", "ground_height": 100})
     for waveform, changes, message in [
         (SWEEP | {"prf": 2}, {}, "Add ground_height"),
         (SWEEP | {"prf": 1}, {"ground_height": 0}, "The pulses run from"),

@@ -63,7 +63,7 @@ _TRACKS = {
         "#ground_height: | m, with latitude and longitude: the height of the scene",
         "#start: | the time of the first pulse; by default that of the first row",
         _BEAM,
-        "#look: left | with beamwidth_deg: left, right or origin",
+        "#look: left | of the direction of travel: left, right or origin; needs beamwidth_deg",
     ],
 }
 _INTERLEAVE = "interleave: none | none for real samples; iq, qi, or iiqq for TI's I0 I1 Q0 Q1"

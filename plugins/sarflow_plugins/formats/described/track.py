@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sarflow import SarflowError
-from sarflow.plugin import LocalFrame, Real
+from sarflow.plugin import LocalFrame, Real, warn
 from sarflow_plugins.formats.containers import kind_of
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described.arrays import Files
@@ -40,6 +40,12 @@ def track_of(description: Description, files: Files, pulses: int, time: Real | N
         track = _pointed(_rail(options, pulses, time), options)
     elif isinstance(options, Recorded):
         track = _pointed(_recorded(options, files, pulses, time), options)
+        # The default origin lies on the track, so it says nothing of where the scene is.
+        if track.frame is not None and options.look is None and options.origin is None:
+            warn(
+                "The track does not say which side the radar looks to, and the wrong side shows a mirror image. "
+                "Add 'look: left' or 'look: right' to it, with a rough beamwidth_deg."
+            )
     else:
         if time is None and description.track_name not in _SHAPES_ONLY:
             raise _needs_times(f"The track {description.track_name}")

@@ -30,7 +30,7 @@ class Zarr(Format[Options]):
         from sarflow_plugins.formats.zarr.reading import read
 
         if len(source.paths) > 1:
-            raise SarflowError(f"{source.name} names {len(source.paths)} paths. Open one Zarr store at a time.")
+            raise SarflowError(f"Open one Zarr store at a time, not {len(source.paths)}: {source.name}.")
         return read(source.name, source.filesystem, source.paths[0])
 
     def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Options) -> None:
