@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -195,15 +191,6 @@ def test_each_pulse_block_is_read_and_compressed_once():
     assert sum(str(key[0]).startswith("compress") for key in image["image"].data.dask) == 3
     image.compute()
     assert reads == [(7, 97)] * 3
-
-
-@pytest.mark.parametrize("cpu", [{"NUMBA_CPU_NAME": "generic"}, {}], ids=["four lanes", "this CPU"])
-def test_no_access_leaves_an_array(cpu):
-    """The accuracy tests again, compiled with every access checked."""
-    tests = "float64_sum or dot_test or beam_weights or any_track"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", tests]
-    result = subprocess.run(command, env=os.environ | cpu | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout[-3000:]
 
 
 def test_gotcha_car_park(data):

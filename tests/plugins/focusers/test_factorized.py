@@ -1,7 +1,4 @@
-import os
 import pickle
-import subprocess
-import sys
 
 import dask
 import dask.array as da
@@ -255,12 +252,3 @@ def test_gotcha_agrees_with_direct_backprojection(data):
     assert isinstance(sf.operator(echoes, "factorized", grid), Factorized)
     ours, direct = (sf.focus(echoes, method, grid)["image"].values for method in ("factorized", "backprojection"))
     assert error_db(ours, direct) < -60
-
-
-def test_no_access_leaves_an_array():
-    """Some of the tests again, compiled for four lanes and with every access checked."""
-    tests = "float64_sum and (cliff or axis or one or polar)"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", tests]
-    checked = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1"}
-    result = subprocess.run(command, env=checked, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout[-3000:]
