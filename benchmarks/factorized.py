@@ -1,6 +1,8 @@
 """Factorized backprojection beside fastsar's, at three sizes, and beside our own direct kernel."""
 
+import functools
 import tracemalloc
+from itertools import pairwise
 
 import fastsar
 from measure import race, report
@@ -8,9 +10,11 @@ from spotlight import Spotlight
 
 import sarflow as sf
 
+SIZES = 1024, 2048, 4096
 
-def beside_fastsar(size: int) -> float:
-    """Our time in seconds. It includes planning and the graph; fastsar's excludes building its former."""
+
+def beside_fastsar(size: int) -> None:
+    """Our time includes planning and the graph; fastsar's excludes building its former."""
     scene, images = Spotlight(size), {}
     former = fastsar.ImageFormer(*scene.peer_arguments(), backend="cpu", window=False, target_db=-60)
 
@@ -35,13 +39,23 @@ def beside_fastsar(size: int) -> float:
             "×",
         )
         tracemalloc.stop()
-    return times["sarflow"]
+
+
+def doubling() -> None:
+    """The sizes take turns, since the machine's speed drifts between one race and the next."""
+
+    def focus(scene: Spotlight) -> object:
+        return sf.focus(scene.echoes, "factorized", scene.grid).compute()
+
+    times = race({str(size): functools.partial(focus, Spotlight(size)) for size in SIZES}, rounds=5)
+    for small, large in pairwise(times):
+        report(f"factorized {large}²: time over {small}²", times[large] / times[small], "×", at_most=5)
 
 
 def main() -> None:
-    times = {size: beside_fastsar(size) for size in (1024, 2048, 4096)}
-    for size in (2048, 4096):
-        report(f"factorized {size}²: time over {size // 2}²", times[size] / times[size // 2], "×", at_most=5)
+    for size in SIZES:
+        beside_fastsar(size)
+    doubling()
 
 
 if __name__ == "__main__":

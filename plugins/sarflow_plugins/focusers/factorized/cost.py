@@ -70,7 +70,7 @@ def estimate(history: xr.Dataset, grid: Grid, tile: int | None = None) -> Estima
         return Estimate(float(work) if is_possible else np.inf, float(pixels * seen.mean()), side, bins * across)
 
     # Large tiles share their first stages, but a small image needs several to give every thread work.
-    largest = 1024 if pixels > 3000**2 else np.clip(2 ** np.ceil(np.log2(pixels / 4) / 2), 128, 512)
+    largest = 1024 if pixels > 2000**2 else np.clip(2 ** np.ceil(np.log2(pixels / 4) / 2), 128, 512)
     return min(map(in_tiles, [tile] if tile else [side for side in (128, 256, 512, 1024) if side <= largest]))
 
 
