@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from sarflow.plugin import Complex, Real
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import kernel
-from sarflow_plugins.focusers.backprojection import cells, cubics, patches
-from sarflow_plugins.focusers.backprojection.cells import (
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import kernel
+from sarflow_plugins._numba.simd import LANES
+from sarflow_plugins.focusers.backprojection import cubics, lanes, pixel_blocks
+from sarflow_plugins.focusers.backprojection.cubics import STRIDE
+from sarflow_plugins.focusers.backprojection.pixel_blocks import (
     AREA,
     SIDE,
     STORAGE,
 )
-from sarflow_plugins.focusers.backprojection.cubics import STRIDE
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.simd import LANES
 
 _BACKPROJECT, _CORRELATE, _PROJECT = range(3)
 # A region's pixels and a group of pulses' cubics together fit a second-level cache.
@@ -61,7 +61,7 @@ def _run(mode: int, profiles: Complex, pulses: Pulses, points: Real, image: Comp
     sums = np.zeros(len(pulses), np.complex128)
     most = (_REGION // SIDE) ** 2
     balls, storage, exact = np.empty((most, 5)), simd.aligned(most * STORAGE), np.empty(most * 3 * AREA)
-    index, work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * cells.ROW)
+    index, work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * pixel_blocks.ROW)
     for region, ball, reach in _regions(points, pulses):
         width = -(-2 * reach // LANES) * LANES
         group = max(STRIDE // width, 1)
@@ -127,18 +127,20 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
     for cell in range(cell_count):
         top, left = cell // across * SIDE, cell % across * SIDE
         storage = storages[cell * STORAGE : (cell + 1) * STORAGE]
-        cells.lay_out(points[top : top + SIDE, left : left + SIDE], balls[cell], storage, exacts[cell * 3 * AREA :])
+        pixel_blocks.lay_out(
+            points[top : top + SIDE, left : left + SIDE], balls[cell], storage, exacts[cell * 3 * AREA :]
+        )
         is_idle[cell] = (
-            patches.exchange(pixels[top : top + SIDE, left : left + SIDE], storage, True) and mode != _BACKPROJECT
+            lanes.exchange(pixels[top : top + SIDE, left : left + SIDE], storage, True) and mode != _BACKPROJECT
         )
 
     for start in range(0, len(pulses), len(firsts)):
         members = min(len(firsts), len(pulses) - start)
         for member in range(members):
             pulse, table = pulses[start + member], tables[member * pitch :]
-            distance = (cells.leg(region_ball, pulse.tx)[3] + cells.leg(region_ball, pulse.rx)[3]) / 2
+            distance = (pixel_blocks.leg(region_ball, pulse.tx)[3] + pixel_blocks.leg(region_ball, pulse.rx)[3]) / 2
             firsts[member] = int(np.floor((distance - pulse.reference_range) * pulse.bins_per_metre)) - width // 2
-            if cells.is_dark(region_ball, pulse, null):
+            if pixel_blocks.is_dark(region_ball, pulse, null):
                 firsts[member] = _DARK
             elif mode == _PROJECT:
                 for n in range(8 * width):
@@ -151,24 +153,24 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
                 continue
             ball, storage = balls[cell], storages[cell * STORAGE : (cell + 1) * STORAGE]
             exact = exacts[cell * 3 * AREA : (cell + 1) * 3 * AREA]
-            slots = cells.slot_count(min(rows - cell // across * SIDE, SIDE), min(columns - cell % across * SIDE, SIDE))
+            slots = pixel_blocks.slot_count(
+                min(rows - cell // across * SIDE, SIDE), min(columns - cell % across * SIDE, SIDE)
+            )
             for member in range(members):
                 pulse, table = pulses[start + member], tables[member * pitch :]
-                if firsts[member] == _DARK or cells.is_dark(ball, pulse, null):
+                if firsts[member] == _DARK or pixel_blocks.is_dark(ball, pulse, null):
                     continue
-                base = cells.locate(ball, storage, exact, slots, pulse, is_simple, index, work) - firsts[member]
+                base = pixel_blocks.locate(ball, storage, exact, slots, pulse, is_simple, index, work) - firsts[member]
                 if null > 0:
-                    cells.illuminate(ball, storage, slots, pulse, null, work)
+                    pixel_blocks.illuminate(ball, storage, slots, pulse, null, work)
                 if mode == _BACKPROJECT and null > 0:
-                    patches.accumulate(storage, slots, table, width, base, index, work, True)
+                    lanes.accumulate(storage, slots, table, width, base, index, work, True)
                 elif mode == _BACKPROJECT:
-                    patches.accumulate(storage, slots, table, width, base, index, work, False)
+                    lanes.accumulate(storage, slots, table, width, base, index, work, False)
                 elif mode == _CORRELATE:
-                    sums[start + member] += patches.correlation(
-                        storage, slots, table, width, base, index, work, null > 0
-                    )
+                    sums[start + member] += lanes.correlation(storage, slots, table, width, base, index, work, null > 0)
                 else:
-                    patches.deposit(storage, slots, table, width, base, index, work, null > 0)
+                    lanes.deposit(storage, slots, table, width, base, index, work, null > 0)
 
         if mode == _PROJECT:
             for member in range(members):
@@ -179,4 +181,4 @@ def _sweep(mode: int, collection: Any, geometry: Any, tabulation: Any, scratch: 
     if mode == _BACKPROJECT:
         for cell in range(cell_count):
             top, left = cell // across * SIDE, cell % across * SIDE
-            patches.exchange(pixels[top : top + SIDE, left : left + SIDE], storages[cell * STORAGE :], False)
+            lanes.exchange(pixels[top : top + SIDE, left : left + SIDE], storages[cell * STORAGE :], False)

@@ -1,4 +1,4 @@
-"""Backprojection as one fused GPU kernel. A program holds a cell of `cells.py` in registers and runs over pulses.
+"""Backprojection as one fused GPU kernel. A program holds a block of pixels in registers and runs over pulses.
 
 The range to each cell's centre is taken in float64 by torch, and the kernel adds each pixel's difference in
 float32. Cells too coarse or too near an antenna for that run through the same kernel compiled for float64.
@@ -13,13 +13,13 @@ import triton.language as tl
 from torch import Tensor
 
 from sarflow.plugin import Device, Real
-from sarflow_plugins.focusers.backprojection.cells import AREA, SIDE
+from sarflow_plugins.focusers.backprojection.pixel_blocks import AREA, SIDE
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.backprojection.torch_kernel import batches
 from sarflow_plugins.focusers.backprojection.torch_tables import Tables
 
 OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
-# As in `cells.py`, but with half the turns: a GPU's float32 root and quotient are not correctly rounded.
+# As in `pixel_blocks.py`, but with half the turns: a GPU's float32 root and quotient are not correctly rounded.
 _SINGLE_DISTANCE, _SINGLE_TURNS = 3.0, 500.0
 # The first launch compiles, and dask's threads would all do so at once.
 _launching = threading.Lock()

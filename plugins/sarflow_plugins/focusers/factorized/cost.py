@@ -15,7 +15,7 @@ from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.factorized.lattice import Lattice, distances, lit, ranges
 from sarflow_plugins.focusers.factorized.raster import Raster
 
-# The kernel's `cells.SIDE`. Importing that would load numba just to choose a focuser.
+# The kernel's `pixel_blocks.SIDE`. Importing that would load numba just to choose a focuser.
 _CELL = 32
 # Measured against the direct kernel: planning a tile, taking in a pulse and each of its bins, and one bin of a stage.
 _TILE_WORK, _PULSE_WORK, _INTAKE_WORK, _STAGE_WORK = 4e6, 2500.0, 2.0, 2.5

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined
+from sarflow_plugins._numba.simd import LANES
 from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING
-from sarflow_plugins.simd import LANES
 
 TAPS = 10
 BEFORE = TAPS // 2 - 1

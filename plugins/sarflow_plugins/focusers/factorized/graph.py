@@ -12,7 +12,7 @@ from sarflow.plugin import Complex
 from sarflow_plugins.focusers.backprojection import graph as direct
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.factorized.plans import Descent, Intake, Route
-from sarflow_plugins.focusers.factorized.skeleton import Bundle
+from sarflow_plugins.focusers.factorized.pulse_selection import Bundle
 from sarflow_plugins.focusers.factorized.tree import Tree
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ import numpy as np
 
 from sarflow.plugin import Complex
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.focusers.factorized import leaves
+from sarflow_plugins.focusers.factorized import last_stage
 from sarflow_plugins.focusers.factorized.delays import GRAIN
 from sarflow_plugins.focusers.factorized.lattice import lit, ranges
-from sarflow_plugins.focusers.factorized.skeleton import Bundle, Skeleton
+from sarflow_plugins.focusers.factorized.pulse_selection import Bundle, Skeleton
+from sarflow_plugins.focusers.factorized.range_gates import Windows
 from sarflow_plugins.focusers.factorized.stage import Stage, blank
 from sarflow_plugins.focusers.factorized.tree import Level, Tree
-from sarflow_plugins.focusers.factorized.window import Windows
 
 # The profiles of one level that are held at once: about a second-level cache.
 _BATCH_BYTES = 2**20
@@ -86,7 +86,7 @@ class Descent:
 
     def _down(self, depth: int, profiles: Complex, parts: slice, image: Complex) -> None:
         if depth == len(self.stages):
-            leaves.backproject(self.tree, parts, self.pulses, profiles, image)
+            last_stage.backproject(self.tree, parts, self.pulses, profiles, image)
             return
         stage = self.stages[depth]
         for batch in self._batches(stage, parts):
@@ -94,7 +94,7 @@ class Descent:
 
     def _up(self, depth: int, profiles: Complex, parts: slice, image: Complex) -> None:
         if depth == len(self.stages):
-            leaves.project(self.tree, parts, self.pulses, profiles, image)
+            last_stage.project(self.tree, parts, self.pulses, profiles, image)
             return
         stage = self.stages[depth]
         for batch in self._batches(stage, parts):

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.plugin import Complex, Indices, Real
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined, kernel
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow_plugins._numba.simd import LANES
 from sarflow_plugins.focusers.factorized.delays import BEFORE, FILTERS, FRACTIONS, GRAIN, TAPS, delay
 from sarflow_plugins.focusers.factorized.lattice import Lattice
-from sarflow_plugins.focusers.factorized.skeleton import RUN, Skeleton
-from sarflow_plugins.simd import LANES
+from sarflow_plugins.focusers.factorized.pulse_selection import RUN, Skeleton
 
 # The floats of each profile that are worked on at once, so that a run stays in the cache.
 _STRIP = 256

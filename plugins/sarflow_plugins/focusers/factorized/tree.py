@@ -9,11 +9,11 @@ import numpy as np
 from sarflow import Grid
 from sarflow.plugin import Indices, Real
 from sarflow_plugins.focusers.backprojection import cubics
-from sarflow_plugins.focusers.backprojection.cells import SIDE
+from sarflow_plugins.focusers.backprojection.pixel_blocks import SIDE
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.factorized import delays
+from sarflow_plugins.focusers.factorized.control_points import Probes
 from sarflow_plugins.focusers.factorized.lattice import Lattice, distances, lit
-from sarflow_plugins.focusers.factorized.probes import Probes
 from sarflow_plugins.focusers.factorized.raster import Raster
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sarflow.plugin import Complex, Real
-from sarflow_plugins.compiler import kernel
-from sarflow_plugins.turns import fine_cosine_sine
+from sarflow_plugins._numba.compiler import kernel
+from sarflow_plugins._numba.sincos import fine_cosine_sine
 
 DEGREE = 6
 

@@ -9,7 +9,7 @@ from scipy import fft
 
 from sarflow.plugin import Complex, Device, Operator, Window, thread_count, warn, whole_lines
 from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
-from sarflow_plugins.focusers.range_doppler.filters import Design, Filters
+from sarflow_plugins.focusers.range_doppler.chirp_scaling import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
 
 _META = np.empty((0, 0), np.complex64)
@@ -119,6 +119,6 @@ def _filter_rows(
 
 
 def _in_torch(filters: Filters, array: Complex, adjoint: bool, device: Device, **ends: bool) -> Complex:
-    from sarflow_plugins.focusers.range_doppler import torch_filters
+    from sarflow_plugins.focusers.range_doppler import torch_chirp_scaling
 
-    return torch_filters.apply(filters, array, adjoint, device, **ends)
+    return torch_chirp_scaling.apply(filters, array, adjoint, device, **ends)

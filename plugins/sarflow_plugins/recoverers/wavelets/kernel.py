@@ -10,7 +10,7 @@ In one quadrant of a level, a, b, c and d are the four trees' samples at (even, 
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow_plugins.compiler import inlined, kernel
+from sarflow_plugins._numba.compiler import inlined, kernel
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.intp]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sarflow.plugin import Complex, Device, Real
-from sarflow_plugins.focusers.range_doppler.filters import Filters
+from sarflow_plugins.focusers.range_doppler.chirp_scaling import Filters
 
 # Samples in one batch of rows, which bounds the memory of their float64 phases.
 _BATCH = 2**22

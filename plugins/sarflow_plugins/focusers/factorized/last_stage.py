@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from sarflow.plugin import Complex
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined, kernel
-from sarflow_plugins.focusers.backprojection import cells, cubics, patches
-from sarflow_plugins.focusers.backprojection.cells import AREA, SIDE, STORAGE
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow_plugins.focusers.backprojection import cubics, lanes, pixel_blocks
+from sarflow_plugins.focusers.backprojection.pixel_blocks import AREA, SIDE, STORAGE
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.factorized.tree import Tree
 
@@ -39,7 +39,7 @@ def _run(function: Any, tree: Tree, which: slice, pulses: Pulses, profiles: Comp
     if width > cubics.STRIDE:
         raise ValueError("A cell spans more range bins than the kernel's table holds.")
     cell = np.empty((SIDE, SIDE, 3)), np.empty(5), simd.aligned(STORAGE), np.empty(3 * AREA)
-    work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * cells.ROW)
+    work = simd.aligned(AREA).view(np.int32), simd.aligned(3 * pixel_blocks.ROW)
     tables = width, simd.aligned(8 * cubics.STRIDE), simd.aligned(cubics.line_length(width))
     function((profiles, records, pulses.beam_null, pulses.is_simple), geometry, cell, work, tables, image)
 
@@ -60,8 +60,8 @@ def _enter(geometry: Any, index: int, cell: Any, image: Any) -> tuple[Any, int, 
             points[row, column, 0] = origin[0] + direction[0] * across[column]
             points[row, column, 1] = origin[1] + direction[1] * across[column]
             points[row, column, 2] = heights[0] if height.size == 1 else heights[column]
-    cells.lay_out(points[:rows, :columns], ball, storage, exact)
-    return pixels, cells.slot_count(rows, columns), patches.exchange(pixels, storage, True)
+    pixel_blocks.lay_out(points[:rows, :columns], ball, storage, exact)
+    return pixels, pixel_blocks.slot_count(rows, columns), lanes.exchange(pixels, storage, True)
 
 
 @inlined
@@ -69,10 +69,10 @@ def _aim(pulse: Any, null: float, is_simple: bool, centre: Any, cell: Any, slots
     """Find each pixel's bin, carrier and gain, with bin 0 at `centre`."""
     _, ball, storage, exact = cell
     index, work = scratch
-    pulse.reference_range = (cells.leg(centre, pulse.tx)[3] + cells.leg(centre, pulse.rx)[3]) / 2
-    base = cells.locate(ball, storage, exact, slots, pulse, is_simple, index, work)
+    pulse.reference_range = (pixel_blocks.leg(centre, pulse.tx)[3] + pixel_blocks.leg(centre, pulse.rx)[3]) / 2
+    base = pixel_blocks.locate(ball, storage, exact, slots, pulse, is_simple, index, work)
     if null > 0:
-        cells.illuminate(ball, storage, slots, pulse, null, work)
+        pixel_blocks.illuminate(ball, storage, slots, pulse, null, work)
     return base
 
 
@@ -83,15 +83,15 @@ def _backproject(collection: Any, geometry: Any, cell: Any, scratch: Any, tables
     for number in range(len(profiles)):
         pixels, slots, _ = _enter(geometry, number, cell, image)
         for p in range(len(pulses)):
-            if cells.is_dark(ball, pulses[p], null):
+            if pixel_blocks.is_dark(ball, pulses[p], null):
                 continue
             cubics.tabulate(profiles[number, p], pulses[p], _ENDLESS, -(width // 2), width, line, table)
             base = _aim(pulses[p], null, is_simple, geometry[5][number], cell, slots, scratch) + width // 2
             if null > 0:
-                patches.accumulate(storage, slots, table, width, base, index, work, True)
+                lanes.accumulate(storage, slots, table, width, base, index, work, True)
             else:
-                patches.accumulate(storage, slots, table, width, base, index, work, False)
-        patches.exchange(pixels, storage, False)
+                lanes.accumulate(storage, slots, table, width, base, index, work, False)
+        lanes.exchange(pixels, storage, False)
 
 
 @kernel
@@ -101,10 +101,10 @@ def _project(collection: Any, geometry: Any, cell: Any, scratch: Any, tables: An
     for number in range(len(profiles)):
         _, slots, is_blank = _enter(geometry, number, cell, image)
         for p in range(0 if is_blank else len(pulses)):
-            if cells.is_dark(ball, pulses[p], null):
+            if pixel_blocks.is_dark(ball, pulses[p], null):
                 continue
             for n in range(8 * width):
                 table[n] = 0
             base = _aim(pulses[p], null, is_simple, geometry[5][number], cell, slots, scratch) + width // 2
-            patches.deposit(storage, slots, table, width, base, index, work, null > 0)
+            lanes.deposit(storage, slots, table, width, base, index, work, null > 0)
             cubics.tabulate_adjoint(profiles[number, p], pulses[p], _ENDLESS, -(width // 2), width, line, table)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined
-from sarflow_plugins.focusers.backprojection import cells
-from sarflow_plugins.focusers.backprojection.cells import FRACTION, GAIN, IMAG, REAL, TURN
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined
+from sarflow_plugins._numba.simd import LANES
+from sarflow_plugins._numba.sincos import cosine_sine
+from sarflow_plugins.focusers.backprojection import pixel_blocks
 from sarflow_plugins.focusers.backprojection.cubics import STRIDE
-from sarflow_plugins.simd import LANES
-from sarflow_plugins.turns import cosine_sine
+from sarflow_plugins.focusers.backprojection.pixel_blocks import FRACTION, GAIN, IMAG, REAL, TURN
 
 
 @inlined
@@ -116,9 +116,9 @@ def exchange(pixels: Any, storage: Any, inwards: bool) -> bool:
     """Copy a cell's pixels into its storage, or back. Slots that pad a patch hold zero. True if all are zero."""
     rows, columns = pixels.shape
     is_blank = True
-    for row in range(cells.padded(rows, cells.PATCH_ROWS)):
-        for column in range(cells.padded(columns, cells.PATCH_COLUMNS)):
-            slot = cells.slot_of(row, column, columns)
+    for row in range(pixel_blocks.padded(rows, pixel_blocks.PATCH_ROWS)):
+        for column in range(pixel_blocks.padded(columns, pixel_blocks.PATCH_COLUMNS)):
+            slot = pixel_blocks.slot_of(row, column, columns)
             if row >= rows or column >= columns:
                 storage[REAL + slot] = storage[IMAG + slot] = 0
             elif inwards:

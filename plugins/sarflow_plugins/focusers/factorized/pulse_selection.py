@@ -13,14 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.plugin import Indices, Real
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined, kernel
-from sarflow_plugins.focusers.backprojection.cells import dot
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow_plugins._numba.simd import LANES
+from sarflow_plugins._numba.sincos import fine_cosine_sine
+from sarflow_plugins.focusers.backprojection.pixel_blocks import dot
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
+from sarflow_plugins.focusers.factorized.control_points import Probes
 from sarflow_plugins.focusers.factorized.lattice import Lattice
-from sarflow_plugins.focusers.factorized.probes import Probes
-from sarflow_plugins.simd import LANES
-from sarflow_plugins.turns import fine_cosine_sine
 
 RUN = 96
 """The most pulses in a run. Longer ones have fewer ends, which cost extra pulses, but more weights for each pulse."""

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from sarflow_plugins import simd
-from sarflow_plugins.compiler import inlined
-from sarflow_plugins.simd import LANES
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined
+from sarflow_plugins._numba.simd import LANES
 
 SIDE = 32
 AREA = SIDE * SIDE

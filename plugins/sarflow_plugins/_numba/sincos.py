@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sarflow_plugins.compiler import inlined
+from sarflow_plugins._numba.compiler import inlined
 
 
 def _fit(function: Any, powers: range) -> tuple[np.float32, ...]:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from sarflow.plugin import Complex, Real
-from sarflow_plugins.compiler import inlined, kernel
+from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow_plugins._numba.sincos import fine_cosine_sine
 from sarflow_plugins.focusers.backprojection.cubics import held_run
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
 from sarflow_plugins.focusers.factorized.delays import BEFORE, FILTERS, FRACTIONS, TAPS
 from sarflow_plugins.focusers.factorized.lattice import Lattice
 from sarflow_plugins.focusers.factorized.stage import blank
-from sarflow_plugins.turns import fine_cosine_sine
 
 
 class Windows:
