@@ -3,28 +3,27 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from sarflow._core.errors import SarflowError, SarflowWarning
-
-__version__ = "0.1.0"
+from sarflow._core import __version__ as __version__
+from sarflow._core.base.errors import SarflowError, SarflowWarning
 
 # Names load on first use, so that the command line starts without xarray, dask or numba.
 _HOMES = {
-    "Grid": "grid",
+    "Grid": "radar.grid",
     "autofocus": "autofocus.verb",
-    "combine": "psf.pairs",
-    "compress": "recovery.compress",
-    "focus": "focus",
-    "from_image": "importers",
-    "from_phase_history": "importers",
-    "from_pulses": "importers",
-    "from_sweeps": "importers",
-    "open": "opening",
-    "operator": "focus",
-    "progress": "progress",
+    "combine": "psf.combine",
+    "compress": "compression.verb",
+    "focus": "focus.verb",
+    "from_image": "io.importers",
+    "from_phase_history": "io.importers",
+    "from_pulses": "io.importers",
+    "from_sweeps": "io.importers",
+    "open": "io.opening",
+    "operator": "focus.verb",
+    "progress": "runtime.progress",
     "recover": "recovery.verb",
     "regularize": "psf.verb",
-    "save": "saving",
-    "simulate": "simulation",
+    "save": "io.saving",
+    "simulate": "simulation.verb",
 }
 _MODULES = ("metrics", "plot", "plugin", "testing")
 
@@ -56,17 +55,17 @@ __all__ = [
 if _TYPE_CHECKING:
     from sarflow import metrics, plot, plugin, testing
     from sarflow._core.autofocus.verb import autofocus
-    from sarflow._core.focus import focus, operator
-    from sarflow._core.grid import Grid
-    from sarflow._core.importers import from_image, from_phase_history, from_pulses, from_sweeps
-    from sarflow._core.opening import open
-    from sarflow._core.progress import progress
-    from sarflow._core.psf.pairs import combine
+    from sarflow._core.compression.verb import compress
+    from sarflow._core.focus.verb import focus, operator
+    from sarflow._core.io.importers import from_image, from_phase_history, from_pulses, from_sweeps
+    from sarflow._core.io.opening import open
+    from sarflow._core.io.saving import save
+    from sarflow._core.psf.combine import combine
     from sarflow._core.psf.verb import regularize
-    from sarflow._core.recovery.compress import compress
+    from sarflow._core.radar.grid import Grid
     from sarflow._core.recovery.verb import recover
-    from sarflow._core.saving import save
-    from sarflow._core.simulation import simulate
+    from sarflow._core.runtime.progress import progress
+    from sarflow._core.simulation.verb import simulate
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,16 +1,14 @@
 """The interface for plugin authors. The built-in plugins use nothing else of the framework."""
 
-from sarflow._core.autofocus.aperture import Aperture, Estimate
-from sarflow._core.beam import Beam
-from sarflow._core.chunking import whole_lines
-from sarflow._core.cluster import chunk_bytes
-from sarflow._core.coverage import default_grid
-from sarflow._core.devices import Device
-from sarflow._core.documents import read_yaml
-from sarflow._core.errors import warn
-from sarflow._core.fingerprints import fingerprint
-from sarflow._core.geodesy import LocalFrame
-from sarflow._core.kinds import (
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import warn
+from sarflow._core.base.options import Options, parse_options
+from sarflow._core.base.provenance import FORMAT_VERSION
+from sarflow._core.focus.conversion import phase_histories
+from sarflow._core.focus.default_grid import default_grid
+from sarflow._core.io.text_files import read_text
+from sarflow._core.io.yaml_files import read_yaml
+from sarflow._core.plugins.kinds import (
     Antennas,
     Autofocuser,
     Focuser,
@@ -23,19 +21,22 @@ from sarflow._core.kinds import (
     Sensor,
     Source,
 )
-from sarflow._core.model import FORMAT_VERSION, SPEED_OF_LIGHT, Complex, Real
-from sarflow._core.operators import Operator
-from sarflow._core.options import Options, parse_options
-from sarflow._core.parts import Indices, Parts, Patch
-from sarflow._core.phase_history import Band, Conversion
-from sarflow._core.progress import report_progress
+from sarflow._core.plugins.registry import hookimpl, register
 from sarflow._core.psf.sample import baseband
-from sarflow._core.psf.view import View
-from sarflow._core.registry import hookimpl, register
-from sarflow._core.sensing import phase_histories
-from sarflow._core.text_files import read_text
-from sarflow._core.threads import in_threads, thread_count
-from sarflow._core.windows import Window
+from sarflow._core.radar.aperture import Aperture, Estimate
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.geodesy import LocalFrame
+from sarflow._core.radar.operators import Operator
+from sarflow._core.radar.parts import Indices, Parts, Patch
+from sarflow._core.radar.phase_history import Band, Conversion
+from sarflow._core.radar.spectral_support import View
+from sarflow._core.radar.windows import Window
+from sarflow._core.runtime.chunking import chunk_bytes, whole_lines
+from sarflow._core.runtime.devices import Device
+from sarflow._core.runtime.fingerprints import fingerprint
+from sarflow._core.runtime.progress import report_progress
+from sarflow._core.runtime.threads import in_threads, thread_count
 
 __all__ = [
     "FORMAT_VERSION",
@@ -71,6 +72,7 @@ __all__ = [
     "chunk_bytes",
     "default_grid",
     "fingerprint",
+    "half_path",
     "hookimpl",
     "in_threads",
     "parse_options",

@@ -6,6 +6,9 @@ from hypothesis import settings
 
 settings.register_profile("sarflow", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("sarflow")
+# The processes that tests start import the same helpers.
+_paths = str(Path(__file__).with_name("_support")), os.environ.get("PYTHONPATH")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _paths))
 
 
 @pytest.fixture(scope="session")

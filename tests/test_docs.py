@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from sarflow._core.registry import registry
+from sarflow._core.plugins.registry import registry
 
 ROOT = Path(__file__).parents[1]
 _BLOCK = re.compile(r"^[ \t]*```python\b([^\n]*)\n(.*?)^[ \t]*```[ \t]*$", re.MULTILINE | re.DOTALL)

@@ -11,7 +11,7 @@ import sarflow as sf
 import sarflow.testing
 from sarflow._cli import app
 from sarflow._core.batch import settings
-from sarflow._core.registry import registry
+from sarflow._core.plugins.registry import registry
 from sarflow_plugins.formats.described import schema
 
 ROOT = Path(__file__).parents[1]

@@ -50,6 +50,7 @@ def test_xarray_loads_the_engine_and_little_else():
     assert {name for name in added if name.split(".")[0] not in sys.stdlib_module_names} == {
         "sarflow",
         "sarflow._core",
-        "sarflow._core.errors",
+        "sarflow._core.base",
+        "sarflow._core.base.errors",
         "sarflow._xarray",
     }

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import sarflow as sf
-from sarflow._core.errors import unknown
+from sarflow._core.base.errors import unknown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,8 +56,8 @@ def require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
 
 def focuser_option_names(name: str | None) -> list[str]:
     """The option names of one focuser, or of all if the data is yet to choose."""
-    from sarflow._core.kinds import Focuser
-    from sarflow._core.registry import registry
+    from sarflow._core.plugins.kinds import Focuser
+    from sarflow._core.plugins.registry import registry
 
     entries = registry().of_kind(Focuser) if name is None else [registry().find(Focuser, name)]
     return [key for entry in entries for key in entry.plugin.options.model_fields]

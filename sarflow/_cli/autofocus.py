@@ -41,8 +41,8 @@ class AutofocusRequest:
         cls, name: str | None, roi: Sequence[str] | None, max_pixels: int | None, pairs: Sequence[str] | None
     ) -> AutofocusRequest | None:
         """None without a `name`. `pairs` are the KEY=VALUE options of both plugins."""
-        from sarflow._core.kinds import Autofocuser
-        from sarflow._core.registry import registry
+        from sarflow._core.plugins.kinds import Autofocuser
+        from sarflow._core.plugins.registry import registry
 
         if name is None or name.lower() == "none":
             if roi or max_pixels is not None:

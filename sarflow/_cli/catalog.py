@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sarflow._cli.terminal import say, table, warn
-from sarflow._core.errors import SarflowError
+from sarflow._core.base.errors import SarflowError
 
 if TYPE_CHECKING:
-    from sarflow._core.catalog import Item
+    from sarflow._core.io.catalog import Item
 
 
 def catalog(
@@ -23,8 +23,8 @@ def catalog(
     """
     import yaml
 
-    from sarflow._core.catalog import Catalog
-    from sarflow._core.datasets import DataSet
+    from sarflow._core.io.catalog import Catalog
+    from sarflow._core.io.datasets import DataSet
 
     known = Catalog()
     if fetch:
@@ -51,8 +51,8 @@ def catalog(
 def _fields(item: Item) -> dict[str, Any]:
     """The entry's fields, checked and with the defaults filled in."""
     from sarflow._core.batch.recipe import Recipe
-    from sarflow._core.datasets import DataSet
-    from sarflow._core.systems import System
+    from sarflow._core.io.datasets import DataSet
+    from sarflow._core.simulation.systems import System
 
     if item.kind == "recipe":
         Recipe.of(item.fields, f"The {item}")

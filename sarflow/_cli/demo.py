@@ -34,7 +34,7 @@ def demo(
     import numpy as np
 
     from sarflow._cli import demo_picture, demo_scene
-    from sarflow._core.saving import check_destination
+    from sarflow._core.io.saving import check_destination
 
     store, picture = out / "image.zarr", out / "image.png"
     for path in (store, picture):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sarflow._core.model import Real
+from sarflow._core.base.arrays import Real
 
 HALF_WIDTH, HALF_HEIGHT = 24.0, 14.0
 """The metres that the scene's picture spans on either side of the origin."""

@@ -9,16 +9,17 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow._cli.terminal import shape_of, sizes_of
-from sarflow._core.echoes import channels, prepare
-from sarflow._core.model import require_kind
-from sarflow._core.phase_history import Band
-from sarflow._core.recovery.compress import unpack
-from sarflow._core.recovery.sampling import Sampling
-from sarflow._core.sensing import as_phase_history
-from sarflow.metrics._arms import arms
-from sarflow.metrics._plane import Plane, brightest
-from sarflow.metrics._point_target import measure
-from sarflow.metrics._response import Response
+from sarflow._core.base.provenance import require_kind
+from sarflow._core.compression.sampling import Sampling
+from sarflow._core.compression.verb import unpack
+from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.metrics.arms import arms
+from sarflow._core.metrics.plane import Plane, brightest
+from sarflow._core.metrics.point_target import measure
+from sarflow._core.metrics.response import Response
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.echoes import prepare
+from sarflow._core.radar.phase_history import Band
 
 Row = tuple[str, str]
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)

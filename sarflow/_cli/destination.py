@@ -6,10 +6,10 @@ from pathlib import Path
 
 from fsspec.implementations.local import LocalFileSystem
 
-from sarflow._core.datasets import DataSet
-from sarflow._core.errors import SarflowError
-from sarflow._core.kinds import Source
-from sarflow._core.locations import gather
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.io.datasets import DataSet
+from sarflow._core.io.locations import gather
+from sarflow._core.plugins.kinds import Source
 
 
 def require_apart(target: Source, inputs: Sequence[str]) -> None:

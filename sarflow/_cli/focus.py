@@ -61,7 +61,7 @@ def focus(
     taper = None if window.lower() == "none" else window
 
     from sarflow._cli.destination import require_apart
-    from sarflow._core.saving import check_destination
+    from sarflow._core.io.saving import check_destination
 
     require_apart(check_destination(out, overwrite=overwrite), inputs)
     recovering = recovery.RecoveryRequest.of(recoverer, autofocuser, roi, max_pixels, options)

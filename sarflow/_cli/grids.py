@@ -71,7 +71,7 @@ class GridRequest:
 
     def grid(self, echoes: xr.Dataset) -> sf.Grid | None:
         """The grid, completed from the collection. None, without any option, leaves it to the focuser."""
-        from sarflow._core.coverage import default_grid
+        from sarflow._core.focus.default_grid import default_grid
 
         if not self.flags:
             return None

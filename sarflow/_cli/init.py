@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from sarflow._cli.terminal import say
-from sarflow._core.errors import SarflowError
+from sarflow._core.base.errors import SarflowError
 
 
 def init(
@@ -24,9 +24,9 @@ def init(
 
     Fill in its blank values, then give it to `sarflow focus`. An existing file is never replaced.
     """
-    from sarflow._core.kinds import Format, Source
-    from sarflow._core.locations import locate
-    from sarflow._core.registry import registry
+    from sarflow._core.io.locations import locate
+    from sarflow._core.plugins.kinds import Format, Source
+    from sarflow._core.plugins.registry import registry
 
     out = out or (f"{posixpath.splitext(data.rstrip('/'))[0]}.yaml" if data else "radar.yaml")
     name, filesystem, path = locate(out)

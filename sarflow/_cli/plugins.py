@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from sarflow._cli.terminal import say, table, warn
-from sarflow._core.errors import SarflowError, unknown
+from sarflow._core.base.errors import SarflowError, unknown
 
 if TYPE_CHECKING:
-    from sarflow._core.registry import Entry
+    from sarflow._core.plugins.registry import Entry
 
 _BOUNDS = {"minimum": ">=", "exclusiveMinimum": ">", "maximum": "<=", "exclusiveMaximum": "<"}
 _TYPE_NAMES = {"null": "none", "string": "text", "array": "list", "object": "mapping"}
@@ -23,8 +23,8 @@ def plugins(
     name: Annotated[str | None, typer.Argument(metavar="NAME", help="A plugin to describe.")] = None,
 ) -> None:
     """List the plugins, or show one's options."""
-    from sarflow._core.kinds import KINDS
-    from sarflow._core.registry import registry
+    from sarflow._core.plugins.kinds import KINDS
+    from sarflow._core.plugins.registry import registry
 
     installed = registry()
     order = [kind.kind for kind in KINDS]

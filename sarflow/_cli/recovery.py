@@ -46,8 +46,8 @@ class RecoveryRequest:
         pairs: Sequence[str] | None,
     ) -> RecoveryRequest | None:
         """None without a `name`. `pairs` are the KEY=VALUE options of all three plugins."""
-        from sarflow._core.kinds import Autofocuser, Recoverer
-        from sarflow._core.registry import registry
+        from sarflow._core.plugins.kinds import Autofocuser, Recoverer
+        from sarflow._core.plugins.registry import registry
 
         if name is None or name.lower() == "none":
             return None

@@ -42,7 +42,7 @@ def run(
     from sarflow._core.batch.plan import plan
     from sarflow._core.batch.recipe import Recipe
     from sarflow._core.batch.runner import Runner, connected
-    from sarflow._core.devices import Device
+    from sarflow._core.runtime.devices import Device
 
     recipe = Recipe.load(source, device)
     if not inputs and not check:

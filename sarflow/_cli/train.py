@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sarflow._cli.terminal import say
-from sarflow._core.errors import SarflowError
+from sarflow._core.base.errors import SarflowError
 
 
 def train(
@@ -15,11 +15,11 @@ def train(
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the last checkpoint in OUT.")] = False,
 ) -> None:
     """Simulate a training set and train a regularizer on it."""
-    from sarflow._core.catalog import _BUILT_IN
-    from sarflow._core.documents import read_yaml
-    from sarflow._core.kinds import Regularizer
-    from sarflow._core.progress import progress
-    from sarflow._core.registry import registry
+    from sarflow._core.io.catalog import _BUILT_IN
+    from sarflow._core.io.yaml_files import read_yaml
+    from sarflow._core.plugins.kinds import Regularizer
+    from sarflow._core.plugins.registry import registry
+    from sarflow._core.runtime.progress import progress
 
     built_in = {file.stem: file for file in (_BUILT_IN / "training").glob("*.yaml")}
     fields = read_yaml(recipe if recipe not in built_in or Path(recipe).is_file() else built_in[recipe])

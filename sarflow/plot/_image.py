@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sarflow._core.errors import SarflowError
-from sarflow._core.images import LAYOUTS
-from sarflow._core.model import Real, require_kind
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.provenance import require_kind
+from sarflow._core.radar.images import LAYOUTS
 from sarflow.plot._levels import cell_bounds, decibels, mean_power
 from sarflow.plot._raster import pixel_edges, polar, rectangular
 

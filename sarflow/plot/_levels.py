@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow._core.model import Complex, Real
+from sarflow._core.base.arrays import Complex, Real
 
 _WIDEST_DB = 50.0
 _NARROWEST_DB = 30.0

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sarflow._core.errors import SarflowError
-from sarflow._core.model import Real
-from sarflow.metrics._phase import Phases, in_order, labelled_phases, paired, residual
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.metrics.phase import Phases, in_order, labelled_phases, paired, residual
 
 _LABELS = {"doppler": "Doppler (cycles a sample)", "bearing": "bearing (deg)"}
 _SMOOTH = 0.7

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from sarflow._core.model import Real
-from sarflow.metrics._pixels import Image
-from sarflow.metrics._plane import Near, Plane
-from sarflow.metrics._point_target import EXTENT, directions, measure
-from sarflow.metrics._response import Response
+from sarflow._core.base.arrays import Real
+from sarflow._core.metrics.pixels import Image
+from sarflow._core.metrics.plane import Near, Plane
+from sarflow._core.metrics.point_target import EXTENT, directions, measure
+from sarflow._core.metrics.response import Response
 
 _SAMPLES = 321
 

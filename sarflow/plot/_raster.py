@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow._core.errors import SarflowError
-from sarflow._core.model import Real
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError
 
 
 @dataclass(frozen=True)

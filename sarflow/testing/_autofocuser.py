@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import fft
 
 from sarflow._core.autofocus.verb import autofocus
-from sarflow._core.errors import SarflowError
-from sarflow._core.focus import focus
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.focus.verb import focus
 from sarflow.testing import _scenes
 from sarflow.testing._probes import difference, require
 from sarflow.testing._scenes import Scene

@@ -8,10 +8,10 @@ from typing import Any
 import dask
 import xarray as xr
 
-from sarflow._core.errors import SarflowError, unknown
-from sarflow._core.grid import Grid
-from sarflow._core.kinds import KINDS, Plugin
-from sarflow._core.registry import fault, instance, registry
+from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.plugins.kinds import KINDS, Plugin
+from sarflow._core.plugins.registry import fault, instance, registry
+from sarflow._core.radar.grid import Grid
 from sarflow.testing._autofocuser import AutofocuserTrial
 from sarflow.testing._focuser import FocuserTrial
 from sarflow.testing._format import FormatTrial

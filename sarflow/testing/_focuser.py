@@ -7,14 +7,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow._core.beam import Beam
-from sarflow._core.echoes import channels, prepare
-from sarflow._core.focus import focus, operator
-from sarflow._core.grid import Grid
-from sarflow._core.model import SPEED_OF_LIGHT, Complex
-from sarflow._core.operators import Operator
-from sarflow._core.phase_history import Band, path_range
-from sarflow._core.sensing import as_phase_history
+from sarflow._core.base.arrays import Complex
+from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.focus.verb import focus, operator
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.echoes import prepare
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.operators import Operator
+from sarflow._core.radar.phase_history import Band
 from sarflow.testing import _scenes
 from sarflow.testing._probes import (
     difference,

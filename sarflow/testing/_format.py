@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from sarflow._core import opening
-from sarflow._core.coverage import default_grid
-from sarflow._core.errors import SarflowError
-from sarflow._core.fingerprints import fingerprint
-from sarflow._core.focus import focus
-from sarflow._core.images import prepare_image
-from sarflow._core.kinds import Format
-from sarflow._core.kinds.format import can_read, can_write
-from sarflow._core.locations import gather
-from sarflow._core.recovery.compress import as_echoes
-from sarflow._core.saving import save
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.compression.verb import as_echoes
+from sarflow._core.focus.default_grid import default_grid
+from sarflow._core.focus.verb import focus
+from sarflow._core.io import opening
+from sarflow._core.io.locations import gather
+from sarflow._core.io.saving import save
+from sarflow._core.plugins.kinds import Format
+from sarflow._core.plugins.kinds.format import can_read, can_write
+from sarflow._core.radar.images import prepare_image
+from sarflow._core.runtime.fingerprints import fingerprint
 from sarflow.testing import _scenes
 from sarflow.testing._probes import chopped, difference, noise, require, samples, shipped
 from sarflow.testing._scenes import Scene

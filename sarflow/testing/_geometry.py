@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sarflow._core.kinds import Antennas
-from sarflow._core.model import Real
+from sarflow._core.base.arrays import Real
+from sarflow._core.plugins.kinds import Antennas
 from sarflow.testing._probes import difference, require, shipped
 from sarflow.testing._trial import Trial
 

@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
-from sarflow._core.model import Complex
+from sarflow._core.base.arrays import Complex
 
 Thing = TypeVar("Thing")
 

@@ -6,8 +6,8 @@ from itertools import islice
 import numpy as np
 import xarray as xr
 
-from sarflow._core.focus import focus
-from sarflow._core.recovery.compress import compress
+from sarflow._core.compression.verb import compress
+from sarflow._core.focus.verb import focus
 from sarflow._core.recovery.verb import recover
 from sarflow.testing import _scenes
 from sarflow.testing._probes import difference, noise, require

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from sarflow._core.echoes import channels
 from sarflow._core.psf.verb import regularize
+from sarflow._core.radar.channels import channels
 from sarflow.metrics import psf_shape
 from sarflow.testing import _scenes
 from sarflow.testing._probes import require

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from sarflow._core.focus import focus
-from sarflow._core.grid import Grid
-from sarflow._core.simulation import simulate
+from sarflow._core.focus.verb import focus
+from sarflow._core.radar.grid import Grid
+from sarflow._core.simulation.verb import simulate
 
 POINTS = [(2.4, 1.2, 0, 1), (-4.4, 4.8, 0, 0.7j), (5.2, -5.6, 0, -0.6), (-1.6, -2.4, 0, 0.3 - 0.4j)]
 """x, y, z and amplitude. No mirror or transpose maps them onto each other."""

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from sarflow._core.echoes import channels, prepare
-from sarflow._core.errors import SarflowError
-from sarflow._core.focus import focus
-from sarflow._core.grid import Grid
-from sarflow._core.model import SPEED_OF_LIGHT
-from sarflow._core.options import Options
-from sarflow._core.phase_history import Band, Conversion, path_range
-from sarflow._core.sensing import as_phase_history
-from sarflow._core.simulation import simulate
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options
+from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.focus.verb import focus
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.echoes import prepare
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.phase_history import Band, Conversion
+from sarflow._core.simulation.verb import simulate
 from sarflow.testing._probes import difference, noise, require, require_adjoint, require_untouched, untouchable
 from sarflow.testing._scenes import Scene
 from sarflow.testing._trial import VerbTrial

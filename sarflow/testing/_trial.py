@@ -13,10 +13,10 @@ from typing import Any, ClassVar, TypeVar
 
 import xarray as xr
 
-from sarflow._core.errors import SarflowError
-from sarflow._core.fingerprints import fingerprint
-from sarflow._core.grid import Grid
-from sarflow._core.options import Options
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options
+from sarflow._core.radar.grid import Grid
+from sarflow._core.runtime.fingerprints import fingerprint
 from sarflow.testing._probes import chopped, difference, require, shipped, untouchable
 from sarflow.testing._scenes import Scene
 

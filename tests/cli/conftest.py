@@ -5,7 +5,7 @@ import pytest
 
 import sarflow as sf
 from sarflow._cli import main
-from sarflow._core import progress
+from sarflow._core.runtime import progress
 
 
 class Result(NamedTuple):

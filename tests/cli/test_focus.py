@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sarflow as sf
-from sarflow._core.registry import Entry, registry
+from sarflow._core.plugins.registry import Entry, registry
 from sarflow.plugin import Focuser, Options
 
 

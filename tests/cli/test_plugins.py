@@ -6,7 +6,7 @@ from typing import Literal
 import pydantic
 import pytest
 
-from sarflow._core import registry
+from sarflow._core.plugins import registry
 from sarflow.plugin import Autofocuser, Estimate, Options, hookimpl
 
 

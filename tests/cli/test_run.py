@@ -170,7 +170,7 @@ def test_urls_are_inputs_and_outputs(batch, echoes, tmp_path):
 
 def test_a_device_is_passed_on_unless_it_is_the_cpu(batch, monkeypatch):
     devices, focus = [], sf.focus
-    monkeypatch.setattr("sarflow._core.devices.Device.require", lambda self: None)
+    monkeypatch.setattr("sarflow._core.runtime.devices.Device.require", lambda self: None)
     monkeypatch.setattr(sf, "focus", lambda data, device=None, **rest: devices.append(device) or focus(data, **rest))
     batch("in/a.zarr")
     batch("in/a.zarr", "--device", "cuda")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import yaml
 
-from sarflow._core.documents import read_yaml
+from sarflow._core.io.yaml_files import read_yaml
 from sarflow.plugin import View
 from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, Weights, training
 from sarflow_plugins.regularizers.gpr_net.model import read

@@ -9,7 +9,7 @@ import pytest
 
 import sarflow as sf
 import scanning
-from sarflow._core.registry import registry
+from sarflow._core.plugins.registry import registry
 from sarflow.metrics import entropy, nmse
 from sarflow.plugin import Autofocuser, Focuser, Recoverer
 

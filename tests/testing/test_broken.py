@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import sarflow as sf
-from sarflow._core.registry import registry
+from sarflow._core.plugins.registry import registry
 from sarflow.plugin import Estimate, Format, Operator, Options
 from sarflow.testing import checks
 from sarflow.testing._scenes import spotlight, stripmap_image

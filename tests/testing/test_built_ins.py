@@ -8,7 +8,7 @@ import yaml
 import sarflow as sf
 import scanning
 from physics import band, half_path, line, point_history
-from sarflow._core.registry import registry
+from sarflow._core.plugins.registry import registry
 from sarflow.testing import checks
 
 pytestmark = pytest.mark.usefixtures("always_factorize")

@@ -15,16 +15,15 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from sarflow._core.arrays import real_array
-from sarflow._core.beam import Beam
-from sarflow._core.chunking import whole_lines
-from sarflow._core.devices import CPU, Device
-from sarflow._core.errors import SarflowError
-from sarflow._core.grid import Grid
-from sarflow._core.images import image_coords
-from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
-from sarflow._core.parts import Indices, Parts
-from sarflow._core.phase_history import half_path
+from sarflow._core.base.arrays import Complex, Real, real_array
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.images import image_coords
+from sarflow._core.radar.parts import Indices, Parts
+from sarflow._core.runtime.chunking import whole_lines
+from sarflow._core.runtime.devices import CPU, Device
 
 _META = np.empty((0, 0), np.complex64)
 # Bins this faint lie beyond the band, and hold only noise and leakage.

@@ -9,15 +9,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow._core.arrays import real_array
-from sarflow._core.beam import Beam
-from sarflow._core.errors import SarflowError, unknown
-from sarflow._core.focus import Plan
-from sarflow._core.grid import Grid
-from sarflow._core.kinds import Imaging
-from sarflow._core.model import Complex, Real
-from sarflow._core.parts import Patch
-from sarflow._core.sensing import as_phase_history
+from sarflow._core.base.arrays import Complex, Real, real_array
+from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.focus.verb import Plan
+from sarflow._core.plugins.kinds import Imaging
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.parts import Patch
 
 # Wide enough to hold the smear of a quadratic error of 60 rad.
 _PATCH_SIDE = 128

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
-from sarflow._core.autofocus.aperture import Aperture
-from sarflow._core.errors import SarflowError, warn
-from sarflow._core.kinds import Autofocuser
-from sarflow._core.model import Complex, Real
-from sarflow._core.options import Options
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import SarflowError, warn
+from sarflow._core.base.options import Options
+from sarflow._core.plugins.kinds import Autofocuser
+from sarflow._core.radar.aperture import Aperture
 
 
 def solve(plugin: Autofocuser[Any], options: Options, aperture: Aperture) -> tuple[Real, Real, Any]:

@@ -11,22 +11,23 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow._core.arrays import number
 from sarflow._core.autofocus import doppler, patches
-from sarflow._core.autofocus.aperture import Aperture
 from sarflow._core.autofocus.solve import solve
-from sarflow._core.devices import CPU, Device
-from sarflow._core.echoes import channels, join_channels, prepare
-from sarflow._core.errors import SarflowError
-from sarflow._core.focus import Plan
-from sarflow._core.grid import Grid
-from sarflow._core.images import has_geometry, image_coords, prepare_image
-from sarflow._core.kinds import Autofocuser
-from sarflow._core.model import Complex, Real, require_kind, stamp
-from sarflow._core.options import Options
-from sarflow._core.parts import Parts, Patch, stacked_pixels
-from sarflow._core.registry import Entry, registry
-from sarflow._core.sensing import as_phase_history, vetted_signal
+from sarflow._core.base.arrays import Complex, Real, number
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options
+from sarflow._core.base.provenance import require_kind, stamp
+from sarflow._core.focus.conversion import as_phase_history, vetted_signal
+from sarflow._core.focus.verb import Plan
+from sarflow._core.plugins.kinds import Autofocuser
+from sarflow._core.plugins.registry import Entry, registry
+from sarflow._core.radar.aperture import Aperture
+from sarflow._core.radar.channels import channels, join_channels
+from sarflow._core.radar.echoes import prepare
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.images import has_geometry, image_coords, prepare_image
+from sarflow._core.radar.parts import Parts, Patch, stacked_pixels
+from sarflow._core.runtime.devices import CPU, Device
 
 # An iteration costs pixels × pulses on echoes, but only an FFT on an image.
 _ECHO_PIXELS, IMAGE_PIXELS = 160_000, 2**21

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from sarflow._core.errors import SarflowError
+from sarflow._core.base.errors import SarflowError
 
 
 class Faults:

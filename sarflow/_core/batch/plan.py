@@ -13,12 +13,12 @@ from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
+from sarflow._core.base.errors import SarflowError
 from sarflow._core.batch.faults import Faults
 from sarflow._core.batch.recipe import Output, Recipe
-from sarflow._core.datasets import DataSet
-from sarflow._core.errors import SarflowError
-from sarflow._core.locations import gather, locate
-from sarflow._core.text_files import read_text
+from sarflow._core.io.datasets import DataSet
+from sarflow._core.io.locations import gather, locate
+from sarflow._core.io.text_files import read_text
 
 
 @dataclass(frozen=True)

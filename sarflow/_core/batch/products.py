@@ -7,14 +7,14 @@ from typing import Any
 
 import xarray as xr
 
-from sarflow._core import opening
+from sarflow._core.base.errors import SarflowError
 from sarflow._core.batch.plan import Job, Target
 from sarflow._core.batch.recipe import Recipe
-from sarflow._core.errors import SarflowError
-from sarflow._core.fingerprints import fingerprint
-from sarflow._core.kinds import Source
-from sarflow._core.locations import locate
-from sarflow._core.saving import check_destination, holds, save
+from sarflow._core.io import opening
+from sarflow._core.io.locations import locate
+from sarflow._core.io.saving import check_destination, holds, save
+from sarflow._core.plugins.kinds import Source
+from sarflow._core.runtime.fingerprints import fingerprint
 
 
 def produce(recipe: Recipe, job: Job, overwrite: bool) -> list[str]:

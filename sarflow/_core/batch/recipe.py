@@ -11,17 +11,17 @@ from typing import Any
 
 import xarray as xr
 
-from sarflow._core import opening
+from sarflow._core.base.errors import SarflowError, unknown
 from sarflow._core.batch.faults import Faults
 from sarflow._core.batch.steps import IMAGE, Step, parse_steps
-from sarflow._core.catalog import Catalog
-from sarflow._core.devices import Device
-from sarflow._core.documents import read_yaml
-from sarflow._core.errors import SarflowError, unknown
-from sarflow._core.kinds import Format
-from sarflow._core.kinds.format import can_read, can_write
-from sarflow._core.registry import registry
-from sarflow._core.saving import endings, writers_of
+from sarflow._core.io import opening
+from sarflow._core.io.catalog import Catalog
+from sarflow._core.io.saving import endings, writers_of
+from sarflow._core.io.yaml_files import read_yaml
+from sarflow._core.plugins.kinds import Format
+from sarflow._core.plugins.kinds.format import can_read, can_write
+from sarflow._core.plugins.registry import registry
+from sarflow._core.runtime.devices import Device
 
 _KEYS = ("summary", "read", "device", "steps", "outputs")
 _PLACEHOLDER = re.compile(r"\{(stem|name|parent)\}")

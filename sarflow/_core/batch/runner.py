@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from sarflow._core.base.errors import SarflowError, SarflowWarning
 from sarflow._core.batch.plan import Job, explain
 from sarflow._core.batch.products import produce
 from sarflow._core.batch.recipe import Recipe
-from sarflow._core.errors import SarflowError, SarflowWarning
 
 CONNECT_SECONDS = 5.0
 

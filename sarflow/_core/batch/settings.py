@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from sarflow._core.coverage import default_grid
-from sarflow._core.errors import SarflowError
-from sarflow._core.grid import Grid
-from sarflow._core.options import Options, parse_options
-from sarflow._core.recovery.sampling import Kind
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options, parse_options
+from sarflow._core.compression.sampling import Kind
+from sarflow._core.focus.default_grid import default_grid
+from sarflow._core.radar.grid import Grid
 
 Span = tuple[float, float]
 Share = Annotated[float, Field(gt=0, le=1)]

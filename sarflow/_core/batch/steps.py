@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-import sarflow
+from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.base.options import Options, parse_options
 from sarflow._core.batch import settings
 from sarflow._core.batch.faults import Faults
-from sarflow._core.errors import SarflowError, unknown
-from sarflow._core.kinds import Autofocuser, Focuser, Plugin, Recoverer, Regularizer
-from sarflow._core.options import Options, parse_options
+from sarflow._core.plugins.kinds import Autofocuser, Focuser, Plugin, Recoverer, Regularizer
+from sarflow._core.plugins.registry import registry
 from sarflow._core.psf.reference import ellipse
-from sarflow._core.registry import registry
-from sarflow._core.windows import Window
+from sarflow._core.radar.windows import Window
 
 ECHOES, COMPRESSED, IMAGE = "echoes", "compressed echoes", "an image"
 _FOR_ECHOES = ("focuser", "focuser_options", "grid", "window")
@@ -60,7 +60,7 @@ class Step:
             keywords["grid"] = grid.over(data)
         if device != "cpu" and _VERBS[self.verb].plugin:
             keywords["device"] = device
-        return getattr(sarflow, self.verb)(data, **keywords)
+        return getattr(import_module("sarflow"), self.verb)(data, **keywords)
 
 
 def parse_steps(entries: list[Any], faults: Faults) -> list[Step]:

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from pydantic import PositiveFloat
 
-from sarflow._core.errors import SarflowError
-from sarflow._core.model import Real
-from sarflow._core.options import Options, parse_options
-from sarflow._core.psf.view import REFERENCE_WIDTH
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options, parse_options
+from sarflow._core.metrics.psf_shape import psf_shape
+from sarflow._core.radar.spectral_support import REFERENCE_WIDTH
 
 # Up to this ratio of its two resolutions, the monostatic response is near enough to round to be made so.
 _NEARLY_ROUND = 2.0
@@ -53,8 +54,6 @@ def _stated(reference: Any) -> Widths:
 
 
 def _measured(image: xr.Dataset | xr.DataArray) -> Widths:
-    from sarflow.metrics import psf_shape
-
     shape = psf_shape(image)
     return Widths(
         width=(shape.major_width, shape.minor_width), orientation_deg=float(np.nan_to_num(shape.orientation_deg))

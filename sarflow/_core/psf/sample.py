@@ -2,10 +2,10 @@
 
 import xarray as xr
 
-from sarflow._core.errors import SarflowError
-from sarflow._core.model import Complex, Real
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import SarflowError
 from sarflow._core.psf.survey import Survey
-from sarflow._core.psf.view import View
+from sarflow._core.radar.spectral_support import View
 
 
 def baseband(image: xr.Dataset, reference: Real) -> tuple[Complex, View]:

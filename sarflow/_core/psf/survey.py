@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from sarflow._core.beam import Beam
-from sarflow._core.devices import CPU
-from sarflow._core.errors import SarflowError
-from sarflow._core.grid import Grid
-from sarflow._core.model import SPEED_OF_LIGHT, Complex, Real
-from sarflow._core.phase_history import path_range
-from sarflow._core.psf.pairs import pair_geometry
-from sarflow._core.psf.view import View, frequencies
-from sarflow._core.windows import Window
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, pair_geometry, path_range
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.spectral_support import View, frequencies
+from sarflow._core.radar.windows import Window
+from sarflow._core.runtime.devices import CPU
 
 # A taper is undone down to this share of its peak. Beyond that the support is taken to end.
 _WEAKEST = 0.15

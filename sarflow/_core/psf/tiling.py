@@ -10,12 +10,12 @@ import dask.array as da
 import numpy as np
 from scipy import fft
 
-from sarflow._core.devices import Device
-from sarflow._core.kinds import Regularizer
-from sarflow._core.model import Complex, Real
-from sarflow._core.options import Options
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.options import Options
+from sarflow._core.plugins.kinds import Regularizer
 from sarflow._core.psf.survey import Spot, Survey
-from sarflow._core.psf.view import REFERENCE_WIDTH
+from sarflow._core.radar.spectral_support import REFERENCE_WIDTH
+from sarflow._core.runtime.devices import Device
 
 # In widths of the reference: a tile's margin, and the least and the most between tiles' centres.
 _MARGIN, _LEAST_PITCH, _MOST_PITCH = 6, 12, 96

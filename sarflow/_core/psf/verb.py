@@ -9,17 +9,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow._core.devices import Device
-from sarflow._core.echoes import channels
-from sarflow._core.errors import SarflowError, warn
-from sarflow._core.images import has_geometry, prepare_image
-from sarflow._core.kinds import Regularizer
-from sarflow._core.model import stamp
+from sarflow._core.base.errors import SarflowError, warn
+from sarflow._core.base.provenance import stamp
+from sarflow._core.plugins.kinds import Regularizer
+from sarflow._core.plugins.registry import registry
 from sarflow._core.psf.reference import describe, ellipse
 from sarflow._core.psf.survey import Spot, Survey
 from sarflow._core.psf.tiling import Tiling
-from sarflow._core.psf.view import REFERENCE_WIDTH
-from sarflow._core.registry import registry
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.images import has_geometry, prepare_image
+from sarflow._core.radar.spectral_support import REFERENCE_WIDTH
+from sarflow._core.runtime.devices import Device
 
 _SINC_WIDTH = 0.8859
 

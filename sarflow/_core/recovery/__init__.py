@@ -1,1 +1,1 @@
-"""Compressive sensing: how echoes are sampled, and the loop that recoverers run in."""
+"""The loop that recoverers run in, and its models of the measurements."""

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sarflow._core.autofocus.aperture import Aperture
 from sarflow._core.autofocus.solve import solve
-from sarflow._core.errors import SarflowError
-from sarflow._core.kinds import Autofocuser, Recoverer, Rounds
-from sarflow._core.model import Complex, Real
-from sarflow._core.options import Options
-from sarflow._core.progress import report_progress
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options
+from sarflow._core.plugins.kinds import Autofocuser, Recoverer, Rounds
+from sarflow._core.radar.aperture import Aperture
+from sarflow._core.runtime.progress import report_progress
 
 if TYPE_CHECKING:
     from sarflow._core.recovery.models import Model

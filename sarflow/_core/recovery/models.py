@@ -11,13 +11,13 @@ import dask.array as da
 import numpy as np
 
 from sarflow._core.autofocus import patches
-from sarflow._core.autofocus.aperture import Aperture
 from sarflow._core.autofocus.doppler import AzimuthBins, Look
 from sarflow._core.autofocus.verb import IMAGE_PIXELS, azimuth_aperture, pulse_aperture
-from sarflow._core.model import Complex, Real
-from sarflow._core.operators import Operator
-from sarflow._core.parts import Indices
-from sarflow._core.recovery.sampling import Sampling
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.compression.sampling import Sampling
+from sarflow._core.radar.aperture import Aperture
+from sarflow._core.radar.operators import Operator
+from sarflow._core.radar.parts import Indices
 
 _MOMENTUM = 0.8
 _HELD_OUT = 16

@@ -15,19 +15,20 @@ from threadpoolctl import threadpool_limits
 
 from sarflow._core.autofocus.doppler import Look, doppler_axis
 from sarflow._core.autofocus.verb import find_autofocuser
-from sarflow._core.echoes import channels, join_channels
-from sarflow._core.errors import SarflowError
-from sarflow._core.focus import Plan
-from sarflow._core.grid import Grid
-from sarflow._core.images import has_geometry
-from sarflow._core.kinds import Recoverer
-from sarflow._core.model import Complex, require_kind, stamp
-from sarflow._core.operators import Operator
-from sarflow._core.recovery.compress import unpack
+from sarflow._core.base.arrays import Complex
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.provenance import require_kind, stamp
+from sarflow._core.compression.sampling import Sampling
+from sarflow._core.compression.verb import unpack
+from sarflow._core.focus.verb import Plan
+from sarflow._core.plugins.kinds import Recoverer
+from sarflow._core.plugins.registry import registry
+from sarflow._core.radar.channels import channels, join_channels
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.images import has_geometry
+from sarflow._core.radar.operators import Operator
 from sarflow._core.recovery.loop import Loop
 from sarflow._core.recovery.models import DopplerModel, Model, PulseModel, range_blocks
-from sarflow._core.recovery.sampling import Sampling
-from sarflow._core.registry import registry
 
 
 def recover(

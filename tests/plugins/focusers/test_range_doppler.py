@@ -120,7 +120,7 @@ def test_the_adjoint_is_exact_and_inverts_an_unweighted_map(shape, centroid, win
 
 
 def test_chunking_changes_only_rounding(monkeypatch):
-    monkeypatch.setattr("sarflow._core.chunking.chunk_bytes", lambda: 40_000)
+    monkeypatch.setattr("sarflow._core.runtime.chunking.chunk_bytes", lambda: 40_000)
     signal = noise((101, 203))
     operator = sf.operator(sf.from_pulses(signal, **AIRBORNE, doppler_centroid=260), window="kaiser")
     for apply in (operator.forward, operator.adjoint):

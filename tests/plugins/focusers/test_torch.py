@@ -57,7 +57,7 @@ def test_range_doppler_equals_numba(window, centroid, monkeypatch):
     expected, original = results("cpu"), signal.copy()
     package = "sarflow_plugins.focusers.range_doppler"
     monkeypatch.setattr(f"{package}.chirp_scaling.rotate", lambda *_: pytest.fail("numba ran"))
-    monkeypatch.setattr("sarflow._core.chunking.chunk_bytes", lambda: 20_000)
+    monkeypatch.setattr("sarflow._core.runtime.chunking.chunk_bytes", lambda: 20_000)
     monkeypatch.setattr(f"{package}.torch_chirp_scaling._BATCH", 2000)
     for result, truth in zip(results("torch-cpu"), expected, strict=True):
         assert result.dtype == np.complex64

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import dask.array as da
 import pytest
@@ -39,7 +38,7 @@ def interpret():
 
 def test_the_interpreted_kernel_holds_from_rail_to_orbit():
     # Triton chooses between its compiler and its interpreter when it is imported.
-    settings = {"TRITON_INTERPRET": "1", "OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[2])}
+    settings = {"TRITON_INTERPRET": "1", "OMP_NUM_THREADS": "1"}
     result = subprocess.run([sys.executable, __file__], env=os.environ | settings, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-3000:]
     errors = json.loads(result.stdout)

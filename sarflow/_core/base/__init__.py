@@ -1,0 +1,1 @@
+"""Errors, options, the checks of users' arrays, and provenance."""

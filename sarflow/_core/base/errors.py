@@ -1,0 +1,49 @@
+"""The error and the warning that sarflow raises, and help in wording them."""
+
+import contextlib
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class SarflowError(Exception):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class SarflowWarning(UserWarning):
+    """The work went ahead, but the result may not be what was wanted."""
+
+
+def warn(message: str) -> None:
+    """Give a `SarflowWarning` at the user's own line. From a cluster's worker it reaches the client."""
+    if on_worker():
+        sys.modules["distributed"].warn(message, SarflowWarning)
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("sarflow", "sarflow_plugins"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SarflowWarning, stacklevel=level)
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """A sentence that refuses `name` and offers the nearest and all of the `known` names."""
+    choices = sorted(known)
+    if not choices:
+        return f"Unknown {what} {name!r}: there are none to choose from."
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {what} {name!r}.{guess} Choose from: {', '.join(choices)}."
+
+
+def unreadable(name: str, cause: Exception) -> SarflowError:
+    """For a file system that failed to give the file `name`."""
+    return SarflowError(f"Cannot read {name}: {cause}. Check the path and its permissions.")
+
+
+def on_worker() -> bool:
+    """Whether this runs in a task on a cluster. It does not import dask, as `import sarflow` must not."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):
+            return distributed.get_worker() is not None
+    return False

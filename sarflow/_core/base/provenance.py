@@ -1,0 +1,49 @@
+"""The attributes that mark a dataset as sarflow's: format version, kind and history."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from sarflow._core import __version__
+from sarflow._core.base.errors import SarflowError
+
+FORMAT_VERSION = 1
+
+
+_KIND_NAMES = {
+    "echoes": "raw echoes",
+    "phase_history": "phase history",
+    "compressed": "compressed echoes",
+    "image": "an image",
+}
+
+
+def stamp(dataset: xr.Dataset, kind: str, step: Mapping[str, Any], source: xr.Dataset | None = None) -> xr.Dataset:
+    """`dataset` marked as of `kind`, with `step` added to the history of `source`, by default its own."""
+    earlier = (dataset if source is None else source).attrs.get("history", [])
+    return dataset.assign_attrs(sarflow_format=FORMAT_VERSION, sarflow_kind=kind, history=[*earlier, dict(step)])
+
+
+def own_step(verb: str, **options: Any) -> dict[str, Any]:
+    """The history record of a step that the framework takes without a plugin."""
+    return {"step": verb, "plugin": None, "package": "sarflow", "version": __version__, "options": options}
+
+
+def require_kind(dataset: object, verb: str, *kinds: str) -> str:
+    """The kind of `dataset`, which `verb` needs to be one of `kinds`, or any if none is given."""
+    if not isinstance(dataset, xr.Dataset):
+        raise SarflowError(
+            f"{verb} takes an xarray Dataset, not {type(dataset).__name__}. "
+            "Make one with sf.open or an sf.from_... function."
+        )
+    kind = dataset.attrs.get("sarflow_kind")
+    if not isinstance(kind, str) or kind not in _KIND_NAMES:
+        raise SarflowError(
+            f"{verb} cannot tell what this Dataset holds: its sarflow_kind attribute is {kind!r}. "
+            "Make it with sf.open or an sf.from_... function, and keep its attributes."
+        )
+    if kinds and kind not in kinds:
+        wanted = " or ".join(_KIND_NAMES[name] for name in kinds)
+        raise SarflowError(f"{verb} needs {wanted}, but this Dataset holds {_KIND_NAMES[kind]}.")
+    return kind

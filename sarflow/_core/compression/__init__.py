@@ -1,0 +1,1 @@
+"""Compressive sampling of echoes."""

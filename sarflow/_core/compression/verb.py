@@ -1,0 +1,95 @@
+"""`sf.compress`, and the way back to echoes with zeros for what was not measured."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sarflow._core.base.arrays import checked, lazy_samples, number, sample_array
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import parse_options
+from sarflow._core.base.provenance import own_step, require_kind, stamp
+from sarflow._core.compression.sampling import Projection, Sampling
+from sarflow._core.radar.echoes import prepare
+from sarflow._core.runtime.chunking import whole_lines
+
+_DIMS = ("channel", "measured_pulse", "measured_sample")
+# A dense matrix costs its size in memory and more in time to make, and is applied twice in every round.
+_DENSE_BY_DEFAULT, _DENSE_AT_MOST = 1024, 16384
+
+
+def compress(
+    echoes: xr.Dataset, azimuth: float = 0.7, range: float = 0.7, seed: int = 0, kind: str | None = None
+) -> xr.Dataset:
+    """Keep `azimuth × range` of the samples, as random combinations from which `recover` forms an image.
+
+    Args:
+        echoes: raw echoes or phase history.
+        azimuth: the share to keep along pulses, above 0 and at most 1.
+        range: the share to keep along samples.
+        seed: fixes the combinations, on every machine and in every release.
+        kind: "gaussian" for dense orthonormal projections, "fast" for a randomised cosine transform, or "drop"
+            to leave out pulses and samples. By default "gaussian" up to 1024 pulses and samples, then "fast".
+    """
+    source_kind = require_kind(echoes, "compress", "echoes", "phase_history")
+    echoes = prepare(echoes, "compress")
+    shape = echoes["signal"].shape[-2:]
+    rates = {"azimuth": number("azimuth", azimuth), "range": number("range", range)}
+    for name, rate in rates.items():
+        if not 0 < rate <= 1:
+            raise SarflowError(f"The {name} rate is the share to keep, above 0 and at most 1, not {rate:g}.")
+    if kind is None:
+        kind = "gaussian" if max(shape) <= _DENSE_BY_DEFAULT else "fast"
+    if kind == "gaussian" and max(shape) > _DENSE_AT_MOST:
+        raise SarflowError(f'A dense projection of {max(shape)} entries would take gigabytes. Use kind="fast".')
+    kept = [max(round(rate * size), 1) for rate, size in zip(rates.values(), shape, strict=True)]
+    settings = {"kind": kind, "seed": seed, "shape": shape, "kept": kept, "source_kind": source_kind}
+    sampling = parse_options(Sampling, settings, "compress")
+    signal = echoes["signal"].data
+    for projection in reversed(sampling.projections()):
+        signal = _along(signal, projection, adjoint=False)
+    few = echoes.assign(signal=(_DIMS[-signal.ndim :], signal)).assign_attrs(sampling=sampling.model_dump(mode="json"))
+    return stamp(few, "compressed", own_step("compress", **rates, seed=sampling.seed, kind=kind))
+
+
+def unpack(few: xr.Dataset, verb: str) -> tuple[xr.Dataset, xr.DataArray, Sampling]:
+    """Prepared echoes with zeros for what `few` did not measure, the measurements, and their sampling."""
+    if not isinstance(few.attrs.get("sampling"), dict) or "signal" not in few:
+        raise SarflowError(
+            "Compressed echoes need their signal and their sampling attribute. Make them with sf.compress."
+        )
+    sampling = parse_options(Sampling, few.attrs["sampling"], "The sampling attribute")
+    found = tuple(few["signal"].sizes.get(dim) for dim in _DIMS[1:])
+    described = few.sizes.get("pulse"), few.sizes.get("sample", sampling.shape[1])
+    if found != sampling.kept or described != sampling.shape or np.greater(sampling.kept, sampling.shape).any():
+        raise SarflowError(
+            f"The data does not match its sampling, which takes {sampling.shape} pulses and samples to "
+            f"{sampling.kept} measurements: here {described} go with {found}. Slice before sf.compress."
+        )
+    measured = few["signal"].transpose(*_DIMS, missing_dims="ignore")
+    measured = measured.copy(data=checked(lazy_samples(sample_array("signal", measured.data)), "signal"))
+    signal = measured.data
+    for projection in sampling.projections():
+        signal = _along(signal, projection, adjoint=True)
+    echoes = few.drop_dims(_DIMS[1:]).assign(signal=(("channel", "pulse", "sample")[-signal.ndim :], signal))
+    echoes.attrs = {key: value for key, value in few.attrs.items() if key != "sampling"}
+    return prepare(echoes.assign_attrs(sarflow_kind=sampling.source_kind), verb), measured, sampling
+
+
+def as_echoes(data: xr.Dataset, verb: str) -> xr.Dataset:
+    """Prepared echoes. Compressed ones are filled with zeros."""
+    is_compressed = require_kind(data, verb, "echoes", "phase_history", "compressed") == "compressed"
+    return unpack(data, verb)[0] if is_compressed else prepare(data, verb)
+
+
+def _along(signal: da.Array, projection: Projection, adjoint: bool) -> da.Array:
+    signal = whole_lines(signal, projection.axis - 2)
+    chunks = list(signal.chunks)
+    chunks[projection.axis - 2] = (projection.size if adjoint else projection.kept,)
+    return signal.map_blocks(_project, projection, adjoint, chunks=tuple(chunks), meta=signal._meta)
+
+
+def _project(block: Any, projection: Projection, adjoint: bool) -> Any:
+    result = (projection.adjoint if adjoint else projection.forward)(block.reshape(block.shape[-2:]))
+    return result.reshape(*block.shape[:-2], *result.shape)

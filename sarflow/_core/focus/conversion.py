@@ -1,0 +1,52 @@
+"""Hands raw echoes to the sensor plugin that knows their waveform."""
+
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import warn
+from sarflow._core.plugins.kinds import Sensor
+from sarflow._core.plugins.registry import registry
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.echoes import prepare
+from sarflow._core.radar.phase_history import Conversion, convert
+
+
+def as_phase_history(echoes: xr.Dataset) -> tuple[xr.Dataset, Conversion | None]:
+    """One prepared channel as lazy phase history, and the conversion that this took, if any."""
+    if echoes.attrs["sarflow_kind"] == "phase_history":
+        return echoes, None
+    sensor = registry().find(Sensor, echoes.attrs["sensor"]).plugin
+    conversion = sensor.conversion(echoes, sensor.parse(echoes.attrs["waveform"]))
+    return convert(echoes, conversion), conversion
+
+
+def phase_histories(echoes: xr.Dataset) -> list[xr.Dataset]:
+    """Each channel of raw `echoes` or of phase history, checked, as lazy phase history."""
+    return [as_phase_history(channel)[0] for channel in channels(prepare(echoes, "Conversion to phase history"))]
+
+
+def vetted_signal(echoes: xr.Dataset) -> da.Array:
+    """One channel's signal. As its middle pulses are computed, the sensor warns if they belie the waveform."""
+    signal = echoes["signal"].data
+    if echoes.attrs["sarflow_kind"] != "echoes":
+        return signal
+    sensor = registry().find(Sensor, echoes.attrs["sensor"]).plugin
+    if type(sensor).doubt is Sensor.doubt:
+        return signal
+    if signal.numblocks[1] > 1:
+        signal = signal.rechunk(("auto", -1))
+    waveform = sensor.parse(echoes.attrs["waveform"])
+    return signal.map_blocks(_vet, sensor, echoes["fast_time"].values, waveform, meta=signal._meta)
+
+
+def _vet(block: Complex, sensor: Sensor[Any], fast_time: Real, waveform: Any, block_info: Any = None) -> Complex:
+    start, stop = block_info[0]["array-location"][0]
+    middle = block_info[0]["shape"][0] // 2
+    if start <= middle < stop and (
+        doubt := sensor.doubt(block[max(middle - start - 8, 0) :][:16], fast_time, waveform)
+    ):
+        warn(doubt)
+    return block

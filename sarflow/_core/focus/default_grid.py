@@ -1,0 +1,88 @@
+"""Default grids, and the check of a given grid for aliasing."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sarflow._core.base.arrays import real_array
+from sarflow._core.base.errors import SarflowError, warn
+from sarflow._core.compression.verb import as_echoes
+from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.focus.footprint import OVERSAMPLING, Footprint, Limits
+from sarflow._core.focus.scene_grid import noted_grid
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.grid import Grid
+
+
+def default_grid(
+    echoes: xr.Dataset,
+    *,
+    x: Limits | None = None,
+    y: Limits | None = None,
+    spacing: Any = None,
+    height: float = 0.0,
+) -> Grid:
+    """A grid over what `echoes` see without aliasing, a little finer than their resolution.
+
+    Any of `x`, `y` and `spacing` that are given are kept, and make the grid Cartesian. Simulated echoes
+    know their scene, and get its grid. The attribute `image_area` stands in for `x` and `y`.
+    """
+    if scene := noted_grid(echoes):
+        if x is None and y is None and spacing is None:
+            return dataclasses.replace(scene, height=height) if height else scene
+        if "x" in scene.coords:
+            seen = {dim: (float(axis.min()), float(axis.max())) for dim, axis in scene.coords.items()}
+            x, y = seen["x"] if x is None else x, seen["y"] if y is None else y
+    if (area := echoes.attrs.get("image_area")) is not None:
+        if not isinstance(area, dict) or set(area) != {"x", "y"}:
+            raise SarflowError(f'image_area must be {{"x": [min, max], "y": [min, max]}}, not {area!r:.60}.')
+        x, y = area["x"] if x is None else x, area["y"] if y is None else y
+    views = [Footprint(as_phase_history(part)[0], height) for part in channels(as_echoes(echoes, "focus"))]
+    view = views[0]
+    if x is None or y is None:
+        spot = view.spot()
+        if spot is None and x is None and y is None and spacing is None and (fan := view.fan()) is not None:
+            return fan
+        seen_x, seen_y = spot or view.swath()
+        x, y = x if x is not None else seen_x, y if y is not None else seen_y
+    if spacing is not None:
+        return Grid.cartesian(x, y, spacing, height)
+    centre = np.array([real_array("x", x).mean(), real_array("y", y).mean(), height])
+    support = np.max([each.support(centre, np.eye(3)[:2]) for each in views], axis=0)
+    # Square pixels are what people expect, unless they would waste over half of the work.
+    support = (
+        np.maximum(support, support.max() / 16) if support.max() > 2 * support.min() else np.full(2, support.max())
+    )
+    steps = [_round_down(1 / (OVERSAMPLING * cycles)) for cycles in support]
+    snapped = [_snap(limits, step) for limits, step in zip((x, y), steps, strict=True)]
+    return Grid.cartesian(snapped[0], snapped[1], (steps[0], steps[1]), height)
+
+
+def warn_outside(history: xr.Dataset, grid: Grid) -> None:
+    """Warn if `grid` reaches ranges that alias, or misses the recorded ranges altogether."""
+    view = Footprint(history, 0.0)
+    outside = view.outside(grid)
+    if outside.size and (outside.any() if view.band.periodic else outside.all()):
+        limits = f"{view.band.near.mean():.6g} to {view.band.far.mean():.6g} m"
+        message = (
+            f"The grid reaches beyond the unambiguous range ({limits} from the antennas), so scatterers alias into it."
+            if view.band.periodic
+            else f"The grid lies outside the recorded ranges ({limits} from the antennas), so the image is empty."
+        )
+        warn(f"{message} Shrink or move the grid, or leave it out.")
+
+
+def _round_down(value: float) -> float:
+    """The largest round number, such as 0.25 or 4, that is no more than `value`."""
+    decade = 10.0 ** np.floor(np.log10(value))
+    return float(
+        max(step for step in (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8) if step * decade <= value * 1.000001) * decade
+    )
+
+
+def _snap(limits: Limits, step: float) -> Limits:
+    low, high = real_array("The grid's limits", limits).ravel()[[0, -1]]
+    inner = np.ceil(low / step - 1e-6) * step, np.floor(high / step + 1e-6) * step
+    return inner if inner[0] <= inner[1] else (low, high)

@@ -1,0 +1,188 @@
+"""What part of the ground a collection sees, and how finely."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.phase_history import Band
+
+OVERSAMPLING = 1.25
+"""Pixels to a resolution cell in a default grid."""
+Limits = tuple[float, float]
+
+
+class Footprint:
+    """One channel of phase history over level ground, judged from a sample of its pulses."""
+
+    def __init__(self, history: xr.Dataset, height: float) -> None:
+        self.history, self.height = history, height
+        self.band, self.beam = Band.of(history), Beam.of(history)
+        self.track = (history["tx_position"].values + history["rx_position"].values) / 2
+        self.pulses = _spread(len(self.track), 65)
+        self.wavelength = SPEED_OF_LIGHT / (self.band.center_frequency + self.band.bandwidth / 2)
+
+    def outside(self, grid: Grid) -> Any:
+        """For a sample of the lit pairs of pulse and pixel, whether the range is beyond the recorded ones."""
+        points = grid.crop(*(_spread(count, 25) for count in grid.shape)).points().reshape(-1, 3)
+        ranges = path_range(self.history, points, self.pulses)
+        beyond = (ranges < self.band.near[self.pulses, None] - 1e-9) | (ranges > self.band.far[self.pulses, None])
+        return beyond[self.beam.gain(points, self.pulses) > 0.5] if self.beam else beyond.ravel()
+
+    def support(self, point: Real, directions: Real) -> Real:
+        """The width of the image's spectrum at `point` along each of `directions`, in cycles a metre."""
+        slope = self._slope(point)
+        if self.beam:
+            lit = self.beam.gain(point[None])[:, 0] > 0.1
+            slope = slope[lit] if lit.any() else slope
+        edges = self.band.center_frequency + np.array([-0.5, 0.5]) * self.band.bandwidth
+        width = np.ptp(np.multiply.outer(2 * edges / SPEED_OF_LIGHT, slope @ directions.T), axis=(0, 1))
+        if self.beam:
+            width = np.maximum(width, 2 / (np.radians(self.beam.width_deg) * self._distance(point)))
+        return np.maximum(width, 0.1 * self.band.bandwidth / SPEED_OF_LIGHT)
+
+    def spot(self) -> tuple[Limits, Limits] | None:
+        """A square around the point that the range window follows, if there is such a point."""
+        centre = self._followed_point()
+        if centre is None:
+            return None
+        slope = self._slope(centre)[:, :2]
+        half = min(
+            np.median(self.band.far - self.band.near) / 2 / max(np.abs(slope).sum(axis=1).max(), 0.1),
+            self._distance(centre),
+        )
+        turn = np.median(np.abs(np.diff(slope, axis=0)).max(axis=1)) if len(slope) > 1 else 0
+        if turn > 0:
+            half = min(half, self.wavelength / (4 * turn))
+        for _ in range(60):
+            x, y = (centre[0] - half, centre[0] + half), (centre[1] - half, centre[1] + half)
+            if not self.outside(Grid.cartesian(x, y, half / 4, self.height)).any():
+                break
+            half *= 0.97
+        return x, y
+
+    def fan(self) -> Grid | None:
+        """A polar grid, if the track is short beside the ranges and the view is wide: a rail, an arm or a scanner."""
+        size, far = np.linalg.norm(np.ptp(self.track, axis=0)), self.band.far.min()
+        if size > far / 4 or self.band.near.max() > far / 2:
+            return None
+        middle = self.track.mean(axis=0)
+        pole = np.array([*(middle[:2] if np.linalg.norm(middle[:2]) > size else (0.0, 0.0)), self.height])
+        look, half_angle = self._looks()
+        first, last = (
+            look.min() - half_angle,
+            min(look.max() + half_angle, look.min() - half_angle + 2 * np.pi),
+        )
+        offset = np.linalg.norm((self.track - pole)[:, :2], axis=1).max()
+        inner, outer = (
+            self._reach(look, self.band.near).max() + offset,
+            self._reach(look, self.band.far).min() - offset,
+        )
+        if inner >= outer:
+            return None
+        bearing, distance = (first + last) / 2, (inner + outer) / 2
+        radial = np.array([np.cos(bearing), np.sin(bearing), 0])
+        along, across = self.support(pole + distance * radial, np.array([radial, np.cross([0, 0, 1], radial)]))
+        shape = np.ceil(OVERSAMPLING * np.array([(last - first) * distance * across, (outer - inner) * along])) + 1
+        first, last = np.degrees([first, last]).tolist()
+        return Grid.polar((inner, outer), (first, last), (max(int(shape[0]), 32), int(shape[1])), tuple(pole))
+
+    def swath(self) -> tuple[Limits, Limits]:
+        """The box around the strip that the antennas sweep."""
+        look, half_angle = self._looks()
+        inner, outer = self._reach(look, self.band.near), self._reach(look, self.band.far)
+        if not (outer > inner).any():
+            raise SarflowError(
+                f"No ground at height {self.height:g} m lies within the recorded ranges ({self.band.near.min():.6g} "
+                f"to {self.band.far.max():.6g} m), so there is no default grid. Check the positions, or give a grid."
+            )
+        edges = np.array([-half_angle, 0, half_angle]) if self.beam else np.zeros(1)
+        for _ in range(25):
+            # The beam's edges count at mid-swath only: further out they add mostly ground that few pulses see.
+            corners = [self._ground(look, inner), self._ground(look, outer)]
+            corners += [self._ground(look + edge, (inner + outer) / 2) for edge in edges]
+            low, high = np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
+            x, y = (low[0], high[0]), (low[1], high[1])
+            if not self.band.periodic:
+                break
+            ranges = self.outside(Grid.cartesian(x, y, tuple(np.maximum(high - low, 1e-6)[:2] / 24), self.height))
+            if not ranges.any():
+                break
+            outer = outer - 0.03 * (outer - inner)
+        return x, y
+
+    def _followed_point(self) -> Real | None:
+        if "recording" in self.history.attrs or not (self.band.near > 0).all():
+            return None
+        middle = ((self.band.near + self.band.far) / 2)[self.pulses]
+        look, _ = self._looks()
+        guess = self._ground(look, self._reach(look, (self.band.near + self.band.far) / 2)).mean(axis=0)
+        for point, refinements in ((np.array([0.0, 0.0, self.height]), 0), (guess, 20)):
+            for _ in range(refinements):
+                miss = middle - path_range(self.history, point[None], self.pulses)[:, 0]
+                point[:2] += np.linalg.lstsq(self._slope(point)[self.pulses, :2], miss, rcond=1e-6)[0]
+            miss = middle - path_range(self.history, point[None], self.pulses)[:, 0]
+            is_lit = self.beam is None or self.beam.gain(point[None], self.pulses).min() > 0
+            if is_lit and np.abs(miss).max() < 0.05 * np.min(self.band.far - self.band.near):
+                return point
+        return None
+
+    def _looks(self) -> tuple[Real, float]:
+        """The bearing that each sampled pulse looks along, and half the width of its view, in radians."""
+        if self.beam:
+            ahead = self.beam.ahead
+            return np.unwrap(np.arctan2(ahead[:, 1], ahead[:, 0]))[self.pulses], np.radians(self.beam.width_deg) / 2
+        track = self.track[self.pulses, :2]
+        if not np.ptp(track, axis=0).any():
+            raise SarflowError(
+                "The antennas neither move over the ground nor point, so there is no default grid. Give one."
+            )
+        # Each heading is taken over a quarter of the track, so that jitter does not turn it.
+        index, reach = np.arange(len(track)), max(len(track) // 8, 1)
+        heading = track[np.minimum(index + reach, len(track) - 1)] - track[np.maximum(index - reach, 0)]
+        left = np.unwrap(np.arctan2(heading[:, 1], heading[:, 0])) + np.pi / 2
+        size = np.linalg.norm(np.ptp(track, axis=0))
+        # A radar looks towards the origin of its frame, but outwards from a short arm that turns.
+        origin_side = -np.mean(track[:, 0] * np.cos(left) + track[:, 1] * np.sin(left))
+        is_arm = size < self.band.far.min() / 4 and np.ptp(left) > 0.5
+        on_right = left[-1] > left[0] if is_arm else origin_side < -0.1 * size
+        step = np.median(np.linalg.norm(np.diff(self.track, axis=0), axis=1))
+        half_angle = np.arcsin(min(self.wavelength / max(4 * step, 1e-12), np.sin(np.pi / 3)))
+        squint = 0.0
+        if "doppler_centroid" in self.history.attrs and "time" in self.history.variables:
+            speed = step / np.median(np.diff(self.history["time"].values))
+            squint = np.arcsin(np.clip(self.history.attrs["doppler_centroid"] * self.wavelength / (2 * speed), -1, 1))
+        return left + (squint - np.pi if on_right else -squint), float(half_angle)
+
+    def _ground(self, look: Real, distance: Real) -> Real:
+        x, y, _ = self.track[self.pulses].T
+        return np.stack(
+            [x + distance * np.cos(look), y + distance * np.sin(look), np.full_like(x, self.height)], axis=1
+        )
+
+    def _reach(self, look: Real, ranges: Real) -> Real:
+        """The ground distance along `look` at which each sampled pulse measures its entry of `ranges`."""
+        wanted = ranges[self.pulses]
+        low, high = np.zeros_like(wanted), np.maximum(wanted, 0)
+        for _ in range(40):
+            middle = (low + high) / 2
+            short = np.diagonal(path_range(self.history, self._ground(look, middle), self.pulses)) < wanted
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return low
+
+    def _slope(self, point: Real) -> Real:
+        """The gradient of each pulse's range at `point`, `(pulse, xyz)`."""
+        legs = np.stack([point - self.history[name].values for name in ("tx_position", "rx_position")])
+        return np.mean(legs / np.maximum(np.linalg.norm(legs, axis=-1, keepdims=True), 1e-12), axis=0)
+
+    def _distance(self, point: Real) -> float:
+        return max(float(np.linalg.norm(self.track - point, axis=1).min()), self.wavelength)
+
+
+def _spread(count: int, most: int) -> Any:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -1,0 +1,1 @@
+"""Datasets from files, arrays and the catalog, and to files."""

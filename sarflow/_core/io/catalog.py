@@ -1,0 +1,101 @@
+"""Named radar systems, data sets and recipes: the built-in catalogs, and those that SARFLOW_CATALOG lists."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sarflow._core.base.errors import SarflowError, unknown, warn
+from sarflow._core.io.yaml_files import read_yaml
+
+_SECTIONS = {"systems": "system", "datasets": "data set", "recipes": "recipe"}
+_USERS = {"system": "sf.simulate", "data set": "sf.open", "recipe": "`sarflow run`"}
+_PACKAGE = Path(__file__).resolve().parents[2]
+# A wheel holds the catalogs inside the package, a checkout beside it.
+_BUILT_IN = _PACKAGE / "catalogs" if (_PACKAGE / "catalogs").is_dir() else _PACKAGE.parent / "catalogs"
+
+
+@dataclass(frozen=True)
+class Item:
+    """One entry as its file has it. The code that uses it checks the fields."""
+
+    kind: str
+    name: str
+    file: Path
+    fields: dict[str, Any]
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name!r}" + ("" if self.file.parent == _BUILT_IN else f" in {self.file}")
+
+
+class Catalog:
+    """The entries of all catalog files. A file that cannot be read is noted in `failures`; the rest work."""
+
+    def __init__(self) -> None:
+        self.items: list[Item] = []
+        self.failures: list[str] = []
+        for file in dict.fromkeys(self._files()):
+            try:
+                self.items += _items(file)
+            except SarflowError as error:
+                self.failures.append(str(error))
+
+    def __contains__(self, name: str) -> bool:
+        return any(item.name == name for item in self.items)
+
+    def find(self, name: str, kind: str | None = None) -> Item:
+        matches = [item for item in self.items if item.name == name]
+        if len(matches) > 1:
+            files = " and ".join(str(item.file) for item in matches)
+            raise SarflowError(f"The catalog name {name!r} is used in {files}. Rename yours.")
+        if not matches:
+            known = {item.name for item in self.items if kind in (None, item.kind)}
+            raise SarflowError(unknown(kind or "catalog name", name, known) + self.excuse())
+        if kind not in (None, matches[0].kind):
+            verb = _USERS[matches[0].kind]
+            raise SarflowError(f"{name!r} is a {matches[0].kind}, not a {kind}. Pass it to {verb}.")
+        for failure in self.failures:
+            warn(f"A catalog was left out: {failure}")
+        return matches[0]
+
+    def excuse(self) -> str:
+        """What to add to the message about a name that was not found."""
+        return "".join(f" A catalog was left out: {failure}" for failure in self.failures)
+
+    def _files(self) -> Iterator[Path]:
+        for place in (str(_BUILT_IN), *filter(None, os.environ.get("SARFLOW_CATALOG", "").split(os.pathsep))):
+            path = Path(os.path.realpath(os.path.expanduser(place)))
+            try:
+                files = sorted(path.iterdir())
+            except NotADirectoryError:
+                yield path
+            except OSError as error:
+                self.failures.append(f"Cannot read {place}: {error.strerror}. Check SARFLOW_CATALOG.")
+            else:
+                yield from (f for f in files if f.suffix.lower() in (".yaml", ".yml") and not f.name.startswith("."))
+
+
+def _items(file: Path) -> list[Item]:
+    # A training set asks for one system thousands of times, so the files that never change are parsed once.
+    return list(_built_in_items(file) if file.parent == _BUILT_IN else _read_items(file))
+
+
+def _read_items(file: Path) -> tuple[Item, ...]:
+    items = []
+    for section, entries in read_yaml(file).items():
+        if section not in _SECTIONS:
+            raise SarflowError(f"{file}: {unknown('section', section, _SECTIONS)}")
+        if not isinstance(entries, dict | None):
+            raise SarflowError(f"{file}: {section} must map names to their fields, not be {entries!r:.40}.")
+        for name, fields in (entries or {}).items():
+            if not isinstance(fields, dict):
+                raise SarflowError(f"{file}: {name!r} must hold indented lines of 'key: value', not {fields!r:.40}.")
+            items.append(Item(_SECTIONS[section], name, file, fields))
+    return tuple(items)
+
+
+_built_in_items = functools.cache(_read_items)

@@ -1,0 +1,273 @@
+"""Builds sarflow datasets from plain arrays."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sarflow._core.base.arrays import Real, labelled, lazy_samples, number, real_array, sample_array
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.provenance import own_step, stamp
+from sarflow._core.plugins.kinds import Sensor
+from sarflow._core.plugins.registry import registry
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT
+from sarflow._core.radar.echoes import require_beamwidth, uniform_axis
+from sarflow._core.radar.phase_history import Band
+
+_SIGNAL_DIMS = ("channel", "pulse", "sample")
+
+
+def from_phase_history(
+    signal: Any,
+    frequency: Any,
+    tx_position: Any,
+    rx_position: Any = None,
+    reference_range: Any = 0.0,
+    sign: int = -1,
+    boresight: Any = None,
+    beamwidth_deg: float | None = None,
+) -> xr.Dataset:
+    """Echoes against frequency, in which a scatterer is `exp(sign*4j*pi*f*(R - reference_range)/c)`.
+
+    Args:
+        signal: `(pulse, sample)` or `(channel, pulse, sample)`, complex; numpy, dask or xarray.
+        frequency: `(sample,)` or `(pulse, sample)`, in hertz, evenly spaced.
+        tx_position: `(pulse, 3)` in metres, `(3,)` if fixed, or `(channel, pulse, 3)`.
+        rx_position: likewise; by default the transmitter's.
+        reference_range: a number, `(pulse,)` or `(channel, pulse)`, in metres.
+        sign: the sign of the data's own range phase. The dataset always holds −1.
+        boresight: where the antenna points, shaped as a position.
+        beamwidth_deg: the two-way half-power width in azimuth.
+    """
+    samples = _signal(signal)
+    if samples.dtype.kind != "c":
+        raise SarflowError("signal is real, but phase history is complex. For a real FMCW beat use sf.from_sweeps.")
+    echoes = _collection(signal, samples, sign, tx_position, rx_position, boresight, beamwidth_deg)
+    pulses, count = samples.shape[-2:]
+    axis = real_array("frequency", labelled(frequency, "pulse", "sample"))
+    if axis.shape not in ((count,), (pulses, count)):
+        raise SarflowError(
+            f"frequency has shape {axis.shape}, but a signal of shape {samples.shape} needs ({count},) or "
+            f"({pulses}, {count}).{_transposed_hint(axis.shape == (pulses,))}"
+        )
+    start, step = uniform_axis("frequency", axis)
+    if np.ptp(start) == 0 and np.ptp(step) == 0:
+        echoes.coords["frequency"] = "sample", start.flat[0] + step.flat[0] * np.arange(count)
+    else:
+        echoes = echoes.assign(start_frequency=("pulse", start), frequency_step=("pulse", step))
+        echoes.coords["sample"] = np.arange(count)
+    reference = real_array("reference_range", labelled(reference_range, "channel", "pulse"))
+    if reference.shape not in ((), (pulses,), samples.shape[:-1]):
+        raise SarflowError(f"reference_range has shape {reference.shape}, but the signal has {pulses} pulses.")
+    reference = np.full(pulses, reference) if reference.ndim == 0 else reference
+    echoes["reference_range"] = ("channel", "pulse")[-reference.ndim :], reference
+    Band.of(echoes.isel(channel=0, missing_dims="ignore"))
+    return stamp(echoes, "phase_history", own_step("from_phase_history", sign=int(sign)))
+
+
+def from_sweeps(
+    signal: Any,
+    tx_position: Any,
+    start_frequency: float,
+    chirp_rate: float,
+    sample_rate: float,
+    rx_position: Any = None,
+    range_bias: float = 0.0,
+    sign: int = +1,
+    boresight: Any = None,
+    beamwidth_deg: float | None = None,
+    *,
+    tx_velocity: Any = None,
+    rx_velocity: Any = None,
+) -> xr.Dataset:
+    """The beat signal of an FMCW radar, one sweep to a row.
+
+    Args:
+        signal: `(pulse, sample)` or `(channel, pulse, sample)`, real or complex.
+        tx_position: as for `from_phase_history`, at the middle of each sweep's samples.
+        start_frequency: the frequency being sent at the first sample, in hertz.
+        chirp_rate: in hertz a second; negative for a down sweep.
+        sample_rate: in hertz.
+        rx_position: by default the transmitter's.
+        range_bias: the apparent range less the true one, in metres, as cables add.
+        sign: the sign of a complex beat's range phase. A real beat holds both.
+        boresight: where the antenna points, shaped as a position.
+        beamwidth_deg: the two-way half-power width in azimuth.
+        tx_velocity: in metres a second, shaped as a position. With it, motion during the sweep is corrected.
+        rx_velocity: by default the transmitter's.
+    """
+    samples = _signal(signal)
+    echoes = _collection(signal, samples, sign, tx_position, rx_position, boresight, beamwidth_deg)
+    if tx_velocity is not None:
+        echoes["tx_velocity"] = _vectors("tx_velocity", tx_velocity, samples.shape)
+        echoes["rx_velocity"] = _vectors(
+            "rx_velocity", tx_velocity if rx_velocity is None else rx_velocity, samples.shape
+        )
+    elif rx_velocity is not None:
+        raise SarflowError("rx_velocity needs tx_velocity too. Give zeros for a transmitter at rest.")
+    waveform = {
+        "start_frequency": start_frequency,
+        "chirp_rate": chirp_rate,
+        "sample_rate": sample_rate,
+        "samples": samples.shape[-1],
+        "real": samples.dtype.kind != "c",
+        "range_bias": range_bias,
+    }
+    echoes = _describe(echoes, "fmcw", waveform)
+    echoes.coords["fast_time"] = (
+        "sample",
+        np.arange(samples.shape[-1]) / echoes.attrs["waveform"]["sample_rate"],
+    )
+    return stamp(echoes, "echoes", own_step("from_sweeps", sign=int(sign)))
+
+
+def from_pulses(
+    signal: Any,
+    carrier: float,
+    chirp_rate: float,
+    pulse_length: float,
+    sample_rate: float,
+    prf: float,
+    near_range: float,
+    speed: float | None = None,
+    doppler_centroid: float | None = None,
+    *,
+    tx_position: Any = None,
+    rx_position: Any = None,
+    boresight: Any = None,
+    beamwidth_deg: float | None = None,
+) -> xr.Dataset:
+    """The raw echoes of a pulsed radar with a linear chirp. A scatterer's phase is `-4*pi*carrier*R/c`.
+
+    Args:
+        signal: `(pulse, sample)` or `(channel, pulse, sample)`, complex, before range compression.
+        carrier: the frequency at the middle of the chirp, in hertz.
+        chirp_rate: in hertz a second; negative for a down chirp.
+        pulse_length: in seconds.
+        sample_rate: in hertz.
+        prf: pulses a second.
+        near_range: c/2 times the delay of the first sample, in metres. An echo starts at 2R/c.
+        speed: the effective speed, in metres a second. The track then runs from the origin along +x, and y is
+            the slant range.
+        doppler_centroid: absolute, in hertz. By default it follows from `boresight`, or is estimated.
+        tx_position: any other track, in place of `speed`; as for `from_phase_history`.
+        rx_position: by default the transmitter's.
+        boresight: where the antenna points, shaped as a position.
+        beamwidth_deg: the two-way half-power width in azimuth.
+    """
+    samples = _signal(signal)
+    if samples.dtype.kind != "c":
+        raise SarflowError("signal is real, but pulsed echoes must be complex: combine I and Q as I + 1j*Q.")
+    if (speed is None) == (tx_position is None):
+        raise SarflowError("Give either speed, for a straight track, or tx_position, but not both.")
+    pulses, count = samples.shape[-2:]
+    prf = number("prf", prf, positive=True)
+    time = np.arange(pulses) / prf
+    if speed is not None:
+        if (speed := number("speed", speed, positive=True)) > 1e5:
+            raise SarflowError(f"A speed of {speed:g} m/s is beyond any orbit's. Give the platform's, not the wave's.")
+        tx_position = np.outer(time, [speed, 0, 0])
+    echoes = _collection(signal, samples, -1, tx_position, rx_position, boresight, beamwidth_deg)
+    chirp = {"carrier": carrier, "chirp_rate": chirp_rate, "pulse_length": pulse_length, "sample_rate": sample_rate}
+    echoes = _describe(echoes, "pulsed", chirp | {"samples": count, "near_range": near_range})
+    waveform = echoes.attrs["waveform"]
+    delay = np.arange(count) / waveform["sample_rate"]
+    if delay[-1] * prf > 1:
+        raise SarflowError(
+            f"At a prf of {prf:g} Hz a pulse follows every {1 / prf:.4g} s, but {count} samples at this sample_rate "
+            f"take {delay[-1]:.4g} s. Check both, and that the signal is (pulse, sample)."
+        )
+    if doppler_centroid is not None:
+        echoes.attrs["doppler_centroid"] = centroid = number("doppler_centroid", doppler_centroid)
+        if speed is not None and abs(centroid) >= (most := 2 * speed * waveform["carrier"] / SPEED_OF_LIGHT):
+            raise SarflowError(
+                f"A doppler_centroid of {centroid:g} Hz is impossible: this speed and carrier allow {most:.6g} Hz."
+            )
+    fast_time = 2 * waveform["near_range"] / SPEED_OF_LIGHT + delay
+    echoes = echoes.assign_coords(time=("pulse", time), fast_time=("sample", fast_time))
+    return stamp(echoes, "echoes", own_step("from_pulses"))
+
+
+def from_image(array: Any, *, spacing: tuple[float, float] | None = None) -> xr.Dataset:
+    """A complex image from another processor.
+
+    Args:
+        array: `(azimuth, range)` or `(channel, azimuth, range)`; numpy, dask or xarray.
+        spacing: metres between pixels along azimuth and range. By default a DataArray keeps its coordinates,
+            and other arrays count pixels.
+    """
+    dims = ("channel", "azimuth", "range")
+    pixels = sample_array("image", labelled(array, *dims))
+    if pixels.ndim not in (2, 3):
+        raise SarflowError(f"The image must be (azimuth, range) or (channel, azimuth, range), not {pixels.shape}.")
+    if pixels.dtype.kind != "c":
+        raise SarflowError("The image is real, so its phase is lost. Give the complex image, or add 0j to a picture.")
+    steps = real_array("spacing", (1, 1) if spacing is None else spacing)
+    if steps.shape != (2,) or (steps <= 0).any():
+        raise SarflowError(f"spacing must be two positive numbers of metres, (azimuth, range), not {spacing!r}.")
+    image = xr.Dataset({"image": (dims[-pixels.ndim :], lazy_samples(pixels))})
+    for dim, step in zip(dims[1:], steps, strict=True):
+        image.coords[dim] = dim, step * np.arange(image.sizes[dim]), {"units": "pixels" if spacing is None else "m"}
+    for dim in set(dims) & set(getattr(array, "indexes", ())):
+        if spacing is None or dim == "channel":
+            image.coords[dim] = array[dim].variable
+    return stamp(image, "image", own_step("from_image"))
+
+
+def _describe(echoes: xr.Dataset, sensor: str, waveform: dict[str, Any]) -> xr.Dataset:
+    plain = {key: value.item() if getattr(value, "size", 0) == 1 else value for key, value in waveform.items()}
+    parsed = registry().find(Sensor, sensor).plugin.parse(plain)
+    return echoes.assign_attrs(sensor=sensor, waveform=parsed.model_dump(mode="json"))
+
+
+def _signal(signal: Any) -> Any:
+    samples = sample_array("signal", labelled(signal, *_SIGNAL_DIMS))
+    if samples.ndim not in (2, 3):
+        raise SarflowError(f"signal must be (pulse, sample) or (channel, pulse, sample), not of shape {samples.shape}.")
+    return samples
+
+
+def _collection(
+    signal: Any, samples: Any, sign: int, tx: Any, rx: Any, boresight: Any, beamwidth_deg: float | None
+) -> xr.Dataset:
+    """The signal in sarflow's sign convention, with the antennas' positions and pointing."""
+    if np.ndim(sign) or sign not in (-1, 1):
+        raise SarflowError(f"sign must be -1 or +1, not {sign!r}.")
+    data = lazy_samples(samples)
+    echoes = xr.Dataset(
+        {
+            "signal": (_SIGNAL_DIMS[-samples.ndim :], data.conj() if sign > 0 else data),
+            "tx_position": _vectors("tx_position", tx, samples.shape),
+            "rx_position": _vectors("rx_position", tx if rx is None else rx, samples.shape),
+        }
+    )
+    if samples.ndim == 3 and "channel" in getattr(signal, "indexes", ()):
+        echoes.coords["channel"] = signal["channel"].values
+    if (boresight is None) != (beamwidth_deg is None):
+        raise SarflowError("boresight and beamwidth_deg go together: give both or neither.")
+    if boresight is not None:
+        dims, pointing = _vectors("boresight", boresight, samples.shape)
+        length = np.linalg.norm(pointing, axis=-1, keepdims=True)
+        if (length == 0).any():
+            raise SarflowError("boresight must be a unit vector for each pulse, but one has zero length.")
+        echoes["boresight"] = dims, pointing / length
+        echoes.attrs["beamwidth_deg"] = require_beamwidth(beamwidth_deg)
+    return echoes
+
+
+def _vectors(name: str, value: Any, signal_shape: tuple[int, ...]) -> tuple[tuple[str, ...], Real]:
+    vectors = real_array(name, labelled(value, "channel", "pulse", "xyz"))
+    pulses, samples = signal_shape[-2:]
+    if vectors.shape == (3,):
+        vectors = np.tile(vectors, (pulses, 1))
+    if vectors.shape not in ((pulses, 3), (*signal_shape[:-1], 3)):
+        hint = f" {name} looks transposed." if vectors.shape == (3, pulses) else ""
+        raise SarflowError(
+            f"{name} has shape {vectors.shape}, but a signal of shape {signal_shape} has {pulses} pulses and "
+            f"needs ({pulses}, 3).{hint or _transposed_hint(vectors.shape[-2:] == (samples, 3))}"
+        )
+    return ("channel", "pulse", "xyz")[-vectors.ndim :], vectors
+
+
+def _transposed_hint(applies: bool) -> str:
+    return " The signal looks transposed: it must be (pulse, sample)." if applies else ""

@@ -1,0 +1,74 @@
+"""Turns the paths, patterns and URLs that users write into places on an fsspec file system."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+
+import fsspec
+from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
+
+from sarflow._core.base.errors import SarflowError, unreadable
+from sarflow._core.plugins.kinds import Source
+
+Location = str | os.PathLike[str]
+
+
+def locate(location: object) -> tuple[str, AbstractFileSystem, str]:
+    """The name of `location` for messages and history, its file system, and its path on that."""
+    text = os.fspath(location) if isinstance(location, str | os.PathLike) else None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise SarflowError(f"Expected a path or a URL, not {location!r:.60}.")
+    if "://" not in text:
+        # fsspec would take "::" in a plain file name for a chain of protocols.
+        return text, LocalFileSystem(), os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
+    # A password or a signed query must not reach a log or a saved result.
+    name = re.sub(r"(?<=://)[^/]*@|\?[^/]*=.*", "", text)
+    try:
+        filesystem, path = fsspec.url_to_fs(text)
+    except (ValueError, ImportError, OSError) as error:
+        raise SarflowError(f"Cannot use {name}: {error}. Check the URL and its fsspec package.") from error
+    return name, filesystem, path.rstrip("/") or path
+
+
+def gather(locations: Location | Iterable[Location]) -> Source:
+    """The source for one location or several. A pattern is expanded unless a file has that very name."""
+    is_several = isinstance(locations, Iterable) and not isinstance(locations, str | bytes | os.PathLike)
+    places = [locate(one) for one in locations] if is_several else [locate(locations)]  # type: ignore[union-attr]
+    if not places:
+        raise SarflowError("The list of files to open is empty. Give at least one path.")
+    first, filesystem, _ = places[0]
+    paths: set[str] = set()
+    for name, its_filesystem, path in places:
+        if its_filesystem != filesystem:
+            raise SarflowError(f"{first} and {name} are on different file systems. Open them separately.")
+        paths.update(_expand(name, filesystem, path))
+    name = first if len(places) == 1 else f"{first} and {len(places) - 1} more"
+    return Source(name, filesystem, sorted(paths))
+
+
+def _expand(name: str, filesystem: AbstractFileSystem, path: str) -> list[str]:
+    try:
+        # A web server need not admit to a folder, only to the files in it.
+        if filesystem.exists(path) or filesystem.exists(f"{path}/zarr.json"):
+            return [path]
+        if not glob.has_magic(name):
+            raise SarflowError(f"{name} does not exist. Check the path.")
+        matches = _matches(filesystem, path)
+    except OSError as error:
+        raise unreadable(name, error) from error
+    if not matches:
+        raise SarflowError(f"No file matches {name}. Check the pattern.")
+    return matches
+
+
+def _matches(filesystem: AbstractFileSystem, pattern: str) -> list[str]:
+    if not isinstance(filesystem, LocalFileSystem):
+        return list(filesystem.glob(pattern))
+    # Folders that exist are taken literally, so that "run[1]/*.mat" works.
+    folder = os.path.dirname(pattern)
+    while not os.path.isdir(folder) and folder != os.path.dirname(folder):
+        folder = os.path.dirname(folder)
+    found = glob.glob(glob.escape(folder) + pattern[len(folder) :], recursive=True)
+    return [path.replace(os.sep, "/") for path in found]

@@ -1,0 +1,75 @@
+"""`sf.open`: finds the format of a source and has it read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from sarflow._core.base.errors import SarflowError, unreadable
+from sarflow._core.base.provenance import require_kind, stamp
+from sarflow._core.io.datasets import DataSet
+from sarflow._core.io.locations import Location, gather
+from sarflow._core.plugins.kinds import Format, Source
+from sarflow._core.plugins.kinds.format import can_read
+from sarflow._core.plugins.registry import registry
+
+
+def open(source: Location | Iterable[Location], format: str | None = None, **options: Any) -> xr.Dataset:
+    """Open echoes or an image. The samples are read only when they are computed.
+
+    Args:
+        source: A file, folder, glob pattern or fsspec URL, or a list of them; or the name of a catalog's data set.
+        format: The name of a format plugin. By default it is detected from the content.
+        **options: The options of that format.
+    """
+    if (listed := DataSet.named(source)) is None:
+        found = gather(source)
+    else:
+        if format in (None, listed.format):
+            format, options = listed.format, listed.options | options
+        if format is None:
+            raise SarflowError(
+                f"The catalog names no format that reads {listed.name}. `sarflow catalog {listed.name} --fetch` prints "
+                "the paths of its files: describe them with `sarflow init`, or pass arrays to an sf.from_... function."
+            )
+        found = replace(gather(listed.fetch()), name=listed.name)
+    try:
+        entry = registry().find(Format, _detect(found, options) if format is None else format)
+        parsed = entry.plugin.parse(options)
+        dataset = entry.plugin.read(found, parsed)
+    except OSError as error:
+        raise unreadable(found.name, error) from error
+    kind = require_kind(dataset, f"Opening {found.name}")
+    if entry.plugin.keeps_history:
+        return dataset
+    return stamp(dataset, kind, entry.step("open", parsed, source=found.name))
+
+
+def _detect(source: Source, options: Mapping[str, Any]) -> str:
+    readers = [entry for entry in registry().of_kind(Format) if can_read(entry.plugin)]
+    claims = sorted({entry.plugin.name for entry in readers if entry.plugin.detect(source)})
+    if options:
+        # Options that only one format has can say what the content does not.
+        takers = sorted(
+            {entry.plugin.name for entry in readers if options.keys() <= entry.plugin.options.model_fields.keys()}
+        )
+        claims = [name for name in takers if name in claims or (len(takers) == 1 and not claims)] or claims
+    if len(claims) == 1:
+        return claims[0]
+    if claims:
+        raise SarflowError(f"{source.name} can be read as {' or '.join(claims)}. Choose one with format= or --format.")
+    if all(source.filesystem.size(path) == 0 for path in source.files):
+        raise SarflowError(
+            f"{source.name} is empty: it holds no data to open. Check the path, or copy the data again. "
+            "A Zarr store is opened by its own path, not its parent's."
+        )
+    message = (
+        f"{source.name} is not in a known format, or it is damaged. "
+        f"These formats can be read: {', '.join(sorted(entry.plugin.name for entry in readers))}. "
+        "For your own radar's data, run `sarflow init` on the data file and fill in the description that it writes, "
+        "or pass the arrays to an sf.from_... function."
+    )
+    if registry().failures:
+        message += f" These plugins failed to load: {'; '.join(registry().failures)}"
+    raise SarflowError(message)

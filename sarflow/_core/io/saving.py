@@ -1,0 +1,229 @@
+"""`sf.save`: has a format write a dataset, without ever losing what was there before."""
+
+import contextlib
+import errno
+import os
+import posixpath
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from dask.utils import format_bytes
+from fsspec.implementations.local import LocalFileSystem
+
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.provenance import require_kind
+from sarflow._core.io.atomic_write import beside, remove, replace, undone_on_failure
+from sarflow._core.io.locations import Location, locate
+from sarflow._core.plugins.kinds import Format, Source
+from sarflow._core.plugins.registry import registry
+from sarflow._core.runtime.fingerprints import fingerprint
+
+
+def save(
+    dataset: xr.Dataset, path: Location, *, overwrite: bool = False, format: str | None = None, **options: Any
+) -> None:
+    """Compute `dataset` and write it. If a save to Zarr is interrupted, the same call computes only the rest.
+
+    Args:
+        dataset: Echoes or an image.
+        path: A path or an fsspec URL. Missing folders are made.
+        overwrite: Whether to replace an existing result, which is kept until the new one is whole, or the
+            unfinished save of another dataset.
+        format: The name of a format plugin. By default the ending of `path` chooses it.
+        **options: The options of that format.
+    """
+    require_kind(dataset, "save")
+    plugin, place = _resolve(path, format)
+    name, filesystem, (target,) = place.name, place.filesystem, place.paths
+    parsed = plugin.parse(options)
+    mark = fingerprint(dataset) if plugin.writes_folder else None
+    with _explained(name):
+        is_occupied = _clear_way(plugin, place, overwrite, mark)
+        # A writer of folders can resume, so only it knows how much is left to write.
+        if isinstance(filesystem, LocalFileSystem) and not plugin.writes_folder:
+            _require_room(dataset, plugin, place)
+        filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
+        draft = _draft(plugin, place, mark, is_occupied, overwrite)
+        (draft_path,) = draft.paths
+        with undone_on_failure(lambda: _discard(plugin, draft, draft_path == target)):
+            if not _is_whole(plugin, draft, mark):
+                plugin.write(dataset, filesystem, draft_path, parsed)
+            if draft_path != target:
+                # Something else may have taken the name while the result was computed.
+                _clear_way(plugin, place, overwrite, mark)
+                replace(filesystem, draft_path, target)
+        # A process that was killed during its swap left the result that it was replacing.
+        remove(filesystem, beside(target, "old"))
+
+
+def holds(path: Location, dataset: xr.Dataset, *, format: str | None = None) -> bool:
+    """Whether `path` is a finished save of `dataset` with no chunk missing. Nothing is computed or changed.
+
+    It is false for a format that records no fingerprint, such as PNG.
+    """
+    plugin, place = _resolve(path, format)
+    with _explained(place.name):
+        return plugin.writes_folder and _is_whole(plugin, place, fingerprint(dataset))
+
+
+def check_destination(path: Location, *, overwrite: bool = False, format: str | None = None) -> Source:
+    """Where `save` would write, or the `SarflowError` with which it would refuse to. Nothing is changed.
+
+    An unfinished save passes: only the dataset can tell whether it resumes.
+    """
+    plugin, target = _resolve(path, format)
+    with _explained(target.name):
+        if isinstance(target.filesystem, LocalFileSystem):
+            _require_writable(target)
+        if not _is_leftover(plugin, target):
+            _is_occupied(plugin, target, overwrite)
+    return target
+
+
+def _resolve(location: Location, format: str | None) -> tuple[Format[Any], Source]:
+    name, filesystem, path = locate(location)
+    plugin = registry().find(Format, _format_for(name, path) if format is None else format).plugin
+    if isinstance(filesystem, LocalFileSystem):
+        # Replace what a link points to, not the link.
+        path = os.path.realpath(path).replace(os.sep, "/")
+    return plugin, Source(name, filesystem, [path])
+
+
+def _nearest_folder(target: Source) -> Path:
+    """Saving makes the missing folders, so the nearest one that exists decides whether it can."""
+    return next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+
+
+def _require_writable(target: Source) -> None:
+    folder = _nearest_folder(target)
+    if not folder.is_dir():
+        raise SarflowError(f"Cannot write {target.name}: {folder} is not a folder. Choose another place.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise SarflowError(f"Cannot write {target.name}: the folder {folder} is read-only. Choose another place.")
+
+
+def _require_room(dataset: xr.Dataset, plugin: Format[Any], target: Source) -> None:
+    folder = _nearest_folder(target)
+    usage = shutil.disk_usage(folder)
+    # A picture is small, but an image that the whole disk could not hold would take days, and is a slip of units.
+    room, state = (usage.total, "fits on the disk of") if plugin.name == "png" else (usage.free, "is free in")
+    # Some network and FUSE file systems report no size at all.
+    if usage.total and dataset.nbytes > room:
+        largest = max(dataset.data_vars.values(), key=lambda variable: variable.nbytes)
+        raise SarflowError(
+            f"The result is {' x '.join(map(str, largest.shape))} and takes {format_bytes(dataset.nbytes)}, but only "
+            f"{format_bytes(room)} {state} {folder}. Choose a smaller or coarser grid, or another place."
+        )
+
+
+@contextlib.contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise SarflowError(
+                f"Cannot write {name}: the disk is full ({error.strerror}). Free some space and repeat the save. "
+                "A Zarr store goes on from the chunks that it has."
+            ) from error
+        raise SarflowError(
+            f"Cannot write {name}: {str(error) or 'its file system is read-only'}. "
+            "Check the path, its permissions and the free space."
+        ) from error
+
+
+def writers_of(path: str) -> list[str]:
+    """The names of the formats that write files with the ending of `path`."""
+    plugins = [entry.plugin for entry in registry().of_kind(Format)]
+    return sorted({plugin.name for plugin in plugins for suffix in plugin.suffixes if path.lower().endswith(suffix)})
+
+
+def endings() -> str:
+    """Every file ending that can be written, as a list for a message."""
+    return ", ".join(sorted({suffix for entry in registry().of_kind(Format) for suffix in entry.plugin.suffixes}))
+
+
+def _format_for(name: str, path: str) -> str:
+    claims = writers_of(path)
+    if len(claims) == 1:
+        return claims[0]
+    if claims:
+        raise SarflowError(f"{name} can be written as {' or '.join(claims)}. Choose one with format=.")
+    raise SarflowError(f"Cannot tell the format of {name}. End it in one of {endings()}, or in Python give format=.")
+
+
+def _clear_way(plugin: Format[Any], target: Source, overwrite: bool, mark: str | None) -> bool:
+    """Whether `target` holds a result that may be replaced. An unfinished save is kept, refused or removed."""
+    if not _is_leftover(plugin, target):
+        return _is_occupied(plugin, target, overwrite)
+    saved = plugin.saved_fingerprint(target)
+    if saved not in (None, mark) and not overwrite:
+        raise SarflowError(
+            f"{target.name} holds the unfinished save of another input, other options or other chunks. "
+            "Repeat that save to finish it, choose another name, or discard its work with overwrite=True "
+            "(--overwrite on the command line)."
+        )
+    if saved is None or saved != mark:
+        remove(target.filesystem, target.paths[0])
+    return False
+
+
+def _draft(plugin: Format[Any], target: Source, mark: str | None, is_occupied: bool, overwrite: bool) -> Source:
+    """Where to write: a place that is free, or that holds earlier work on the dataset of fingerprint `mark`."""
+    filesystem, (path,) = target.filesystem, target.paths
+    if not plugin.writes_folder:
+        return Source(target.name, filesystem, [beside(path, f"new-{uuid.uuid4().hex[:8]}")])
+    hidden = Source(target.name, filesystem, [beside(path, "new")])
+    if plugin.saved_fingerprint(hidden) == mark and (plugin.is_unfinished(hidden) or _is_whole(plugin, hidden, mark)):
+        return hidden
+    if overwrite:
+        remove(filesystem, hidden.paths[0])
+    # A new folder is written in place, because an object store can move one only by copying it.
+    return hidden if is_occupied else target
+
+
+def _is_whole(plugin: Format[Any], place: Source, mark: str | None) -> bool:
+    if mark is None or plugin.is_unfinished(place) or plugin.saved_fingerprint(place) != mark:
+        return False
+    try:
+        plugin.read(place, plugin.parse({}))
+    except SarflowError:
+        return False
+    return True
+
+
+def _is_leftover(plugin: Format[Any], target: Source) -> bool:
+    return target.filesystem.exists(target.paths[0]) and plugin.is_unfinished(target)
+
+
+def _is_occupied(plugin: Format[Any], target: Source, overwrite: bool) -> bool:
+    """Whether `target` holds a result that may be replaced. Anything that may not be is refused."""
+    filesystem, (path,) = target.filesystem, target.paths
+    if not filesystem.exists(path):
+        return False
+    if filesystem.isdir(path):
+        if plugin.writes_folder and not filesystem.ls(path):
+            return False
+        if not (plugin.writes_folder and plugin.detect(target)):
+            raise SarflowError(
+                f"{target.name} already exists as a folder that is not a {plugin.name} result, "
+                "and such a folder is never replaced. Choose another name."
+            )
+    if not overwrite:
+        raise SarflowError(
+            f"{target.name} already exists. Choose another name, or replace it with overwrite=True "
+            "(--overwrite on the command line)."
+        )
+    return True
+
+
+def _discard(plugin: Format[Any], draft: Source, is_in_place: bool) -> None:
+    """Remove what a failed save wrote, unless another can go on from it."""
+    # A whole result at the target's own path is the work of another save.
+    is_anothers = is_in_place and plugin.detect(draft) and not plugin.is_unfinished(draft)
+    if not is_anothers and plugin.saved_fingerprint(draft) is None:
+        remove(draft.filesystem, draft.paths[0])

@@ -1,0 +1,142 @@
+"""The position, widths and sidelobes of a point's response."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sarflow._core.base.arrays import Real, number
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.metrics.arms import arms
+from sarflow._core.metrics.pixels import Image
+from sarflow._core.metrics.plane import Near, Plane
+from sarflow._core.metrics.response import HALF_POWER, Response, fall
+
+EXTENT = 10.0
+_SAMPLES_A_WIDTH = 48
+
+
+@dataclass(frozen=True)
+class PointTarget:
+    """A point's response. Each mapping goes by dimension name, as in `width["range"]`."""
+
+    position: Mapping[str, float]
+    """The peak, in the coordinate's units: metres, degrees of bearing, or pixels where there is no coordinate."""
+    width: Mapping[str, float]
+    """The half-power width along the cut, in the same units."""
+    pslr_db: Mapping[str, float]
+    """The highest sidelobe over the peak."""
+    islr_db: Mapping[str, float]
+    """The energy of the cut's sidelobes over that of its main lobe, which ends at the first minima."""
+    tilt_deg: Mapping[str, float]
+    """The angle from the dimension's axis to its cut, counter-clockwise as in x and y. Zero without `align`."""
+    peak: complex
+    """The image at the peak. Between pixels, its phase holds only if the carrier is not aliased."""
+
+
+def point_target(image: Image, near: Near = None, *, align: bool = False, extent: float = EXTENT) -> PointTarget:
+    """Measure a point's response along two cuts through its interpolated peak.
+
+    Args:
+        image: One channel, with pixels at least 1.15 times finer than the resolution. It may keep its carrier.
+            A bare array is taken as (azimuth, range), in pixels.
+        near: Roughly where the point is, as in `{"x": 3, "y": 40}`. Only a chip around it is then read.
+            By default the brightest pixel.
+        align: Cut along the response's own sidelobes rather than the image's axes, as a squinted or rotated
+            response needs. Each cut takes the name of the nearest dimension.
+        extent: Sidelobes count out to this many half-power widths on either side of the peak.
+    """
+    response = Response(Plane.of(image, "point_target"), near)
+    result, _ = measure(response, directions(response, align), extent)
+    response.warn()
+    return result
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Magnitudes over the peak's, on a line through the peak."""
+
+    direction: Real
+    """One half-power width, in pixels."""
+    offsets: Real
+    """In half-power widths."""
+    magnitude: Real
+
+
+def directions(response: Response, align: bool) -> Real | None:
+    """The arms if they are asked for and can be found, or None for the image's axes."""
+    found = arms(response) if align else None
+    if align and found is None:
+        response.notes.append(
+            f"The point at {response} shows no clear sidelobe arms. The cuts follow the image's axes."
+        )
+    return found
+
+
+def measure(response: Response, along: Real | None, extent: float = EXTENT) -> tuple[PointTarget, list[Cut]]:
+    """The figures of `response`, and the cuts `along` two directions that they come from."""
+    extent = number("extent", extent)
+    if not 2 <= extent <= 1000:
+        raise SarflowError(f"extent must be from 2 to 1000 half-power widths, not {extent:g}.")
+    plane = response.plane
+    steps = np.array([one_width(response, way) for way in (np.diag(response.widths) if along is None else along)])
+    response.cover(extent * np.abs(steps).max(axis=0))
+    cuts = [_cut(response, step, extent) for step in steps]
+    pslr, islr = zip(*(_sidelobes(cut) for cut in cuts), strict=True)
+    for dim, cut, level in zip(plane.dims, cuts, pslr, strict=True):
+        reach = min(-cut.offsets[0], cut.offsets[-1])
+        if np.isnan(level):
+            response.notes.append(f"The {dim} cut at {response} ends before its first sidelobe, so those are NaN.")
+        elif reach < extent - 2 / _SAMPLES_A_WIDTH:
+            response.notes.append(
+                f"The image's edge ends the {dim} cut at {response} after {reach:.1f} of {extent:g} widths, "
+                "so its sidelobes may read low."
+            )
+        if level > 0:
+            response.notes.append(f"A brighter point lies on the {dim} cut at {response}, and counts as a sidelobe.")
+
+    pitch = plane.pitch(response.place)
+    metres = steps * pitch
+    tilt = np.degrees(np.arctan([-metres[0, 1] / metres[0, 0], metres[1, 0] / metres[1, 1]])) + 0.0
+    figures = (plane.coordinates(response.place), np.hypot(*metres.T) * np.abs(plane.step / pitch), pslr, islr, tilt)
+    position, width, pslr_db, islr_db, tilt_deg = (dict(zip(plane.dims, map(float, f), strict=True)) for f in figures)
+    return PointTarget(position, width, pslr_db, islr_db, tilt_deg, response.chip.value(response.place)), cuts
+
+
+def _cut(response: Response, direction: Real, extent: float) -> Cut:
+    before, after = (int(min(extent, response.room(way)) * _SAMPLES_A_WIDTH) for way in (-direction, direction))
+    offsets = np.arange(-before, after + 1) / _SAMPLES_A_WIDTH
+    magnitude = np.abs(response.chip.at(response.place + np.outer(offsets, direction)))
+    return Cut(direction, offsets, magnitude / magnitude[before])
+
+
+def one_width(response: Response, direction: Real) -> Real:
+    """`direction`, scaled to the half-power width along it."""
+    while True:
+        response.cover(np.abs(direction))
+        cut = _cut(response, direction, 1)
+        sides = np.array([fall(side, HALF_POWER) for side in _sides(cut)])
+        if np.isfinite(sides).all():
+            return direction * sides.sum() / _SAMPLES_A_WIDTH
+        if (np.abs(cut.offsets[[-1, 0]])[np.isinf(sides)] < 1).any():
+            raise response.cut_off()
+        direction = 2 * direction
+
+
+def _sides(cut: Cut) -> tuple[Real, Real]:
+    middle = int(np.abs(cut.offsets).argmin())
+    return cut.magnitude[middle:], cut.magnitude[middle::-1]
+
+
+def _sidelobes(cut: Cut) -> tuple[float, float]:
+    """The peak and integrated sidelobe ratios in dB."""
+    main, outer = -1.0, []  # Both sides hold the peak.
+    for side in _sides(cut):
+        rises = (np.diff(side) >= 0) & (np.minimum.accumulate(side)[:-1] < HALF_POWER)
+        if not rises.any():
+            return np.nan, np.nan
+        main += float((side[: rises.argmax()] ** 2).sum())
+        outer.append(side[rises.argmax() :] ** 2)
+    power = np.concatenate(outer)
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(power.max()), 10 * np.log10(power.sum() / main)

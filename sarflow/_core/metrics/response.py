@@ -1,0 +1,147 @@
+"""Finds a point's response in an image, and reads as much around it as a measure needs."""
+
+from typing import Any
+
+import numpy as np
+
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError, warn
+from sarflow._core.metrics.chip import MARGIN, Chip
+from sarflow._core.metrics.plane import Index, Near, Plane, brightest
+
+HALF_POWER = np.sqrt(0.5)
+_FIRST_RADIUS = 64
+_MOST_PIXELS = 1 << 22
+_SEARCH_PIXELS = 4
+_SEARCH_WIDTHS = 2.5
+"""Far enough to step from a sidelobe to the next higher one."""
+_FULL_BAND = 0.3
+_EDGE_PIXELS = 4
+
+
+class Response:
+    """The brightest response of `plane`, or the one reached by climbing from `near`.
+
+    Attributes:
+        place: The peak, as a fractional pixel index.
+        widths: Rough half-power widths in pixels, to set the scale of finer measures.
+        notes: Reasons to doubt a measure of it.
+    """
+
+    def __init__(self, plane: Plane, near: Near) -> None:
+        self.plane = plane
+        self.notes: list[str] = []
+        self._centre = brightest(plane.pixels)[0] if near is None else plane.pixel(near)
+        self._pixels, self._corner = plane.read([self._centre], _FIRST_RADIUS)[0]
+        self.widths = np.ones(2)
+        self._climb(is_anywhere=near is None)
+        self._radius = np.zeros(2)
+        self.cover(2 * self.widths)
+        self.place = self._summit()
+        if (np.minimum(self.place, plane.last - self.place) < _EDGE_PIXELS).any():
+            self.notes.append(f"The point at {self} is within {_EDGE_PIXELS} pixels of the edge, so figures are rough.")
+        if full := [dim for dim, leak in zip(plane.dims, self.chip.leaks, strict=True) if leak > _FULL_BAND]:
+            self.notes.append(
+                f"Around {self} the spectrum along {' and '.join(full)} has no gap, so figures are rough. "
+                "Measure a complex image with finer pixels, or a point that stands further above the noise."
+            )
+
+    def __str__(self) -> str:
+        return self.plane.describe(self._centre)
+
+    def cover(self, radius: Real) -> None:
+        """Make `chip` hold everything within `radius` pixels of the peak."""
+        if (radius > self._radius).any():
+            self._radius = np.maximum(radius, self._radius)
+            self.chip = Chip(*self._box(self._radius + MARGIN + 1), self._centre, self.widths)
+
+    def room(self, direction: Real) -> float:
+        """How many times `direction` fits between the peak and the image's edge."""
+        space = np.where(direction > 0, self.plane.last - self.place, self.place)
+        return float((space[direction != 0] / np.abs(direction[direction != 0])).min())
+
+    def cut_off(self) -> SarflowError:
+        return SarflowError(
+            f"The main lobe at {self} runs over the edge of the image. Form a larger image, or choose another point."
+        )
+
+    def warn(self) -> None:
+        """Give the notes as warnings."""
+        for note in self.notes:
+            warn(note)
+
+    def _box(self, radius: Any) -> tuple[Any, Index]:
+        """The pixels within `radius` of the centre, and the index of the first."""
+        reach = np.ceil(np.minimum(radius, self.plane.last)).astype(np.intp)
+        low, high = np.maximum(self._centre - reach, 0), np.minimum(self._centre + reach, self.plane.last) + 1
+        if (high - low).prod() > _MOST_PIXELS:
+            raise SarflowError(
+                f"Measuring the response at {self} would take {(high - low).prod()} pixels. "
+                "Choose a sharper point, a smaller extent or a coarser grid."
+            )
+        if (low < self._corner).any() or (high > self._corner + self._pixels.shape).any():
+            self._pixels, self._corner = self.plane.read([self._centre], reach)[0]
+        (top, left), (bottom, right) = low - self._corner, high - self._corner
+        return self._pixels[top:bottom, left:right], low
+
+    def _climb(self, is_anywhere: bool) -> None:
+        """Move to a pixel that is the brightest within a few of its own widths."""
+        is_measured = False
+        while True:
+            pixels, corner = self._box(np.maximum(_SEARCH_PIXELS, _SEARCH_WIDTHS * self.widths))
+            magnitude = np.abs(pixels)
+            if not magnitude.any():
+                where = "" if is_anywhere else f" near {self}"
+                raise SarflowError(f"{self.plane.metric} needs a point to measure, but every pixel{where} is zero.")
+            if magnitude.max() > magnitude[tuple(self._centre - corner)]:
+                self._centre = corner + np.unravel_index(magnitude.argmax(), magnitude.shape)
+            elif is_measured:
+                break
+            self.widths, is_measured = np.array([self._rough_width(0), self._rough_width(1)]), True
+        if (self._centre == 0).any() or (self._centre == self.plane.last).any():
+            raise self.cut_off()
+
+    def _rough_width(self, axis: int) -> float:
+        radius = np.zeros(2)
+        radius[axis] = 16
+        while True:
+            pixels, corner = self._box(radius)
+            line, middle = np.abs(pixels).ravel(), (self._centre - corner)[axis]
+            sides = [fall(side / line[middle], HALF_POWER) for side in (line[middle:], line[middle::-1])]
+            if np.isfinite(sides).all() or radius[axis] >= self.plane.last[axis]:
+                return float(np.clip(sum(sides), 1, len(line)))
+            radius[axis] *= 4
+
+    def _summit(self) -> Real:
+        """The peak: the best of a coarse grid, then Newton's method on the power."""
+        offsets = np.outer(np.maximum(1, self.widths / 4), np.linspace(-1, 1, 9))
+        magnitude = np.abs(self.chip.grid(*(self._centre[:, None] + offsets)))
+        place = self._centre + offsets[(0, 1), np.unravel_index(magnitude.argmax(), magnitude.shape)]
+        for _ in range(12):
+            slope, bend = self.derivatives(place)
+            if np.linalg.eigvalsh(bend).max() >= 0:
+                break
+            move = -np.linalg.solve(bend, slope)
+            size = np.abs(move / self.widths).max()
+            place = np.clip(place + move / max(1, 4 * size), 0, self.plane.last)
+            if size < 1e-3:
+                break
+        return place
+
+    def derivatives(self, place: Real) -> tuple[Real, Real]:
+        """The gradient and Hessian of the power at `place`, per pixel."""
+        step = self.widths / 50
+        p = np.abs(self.chip.grid(*(place[:, None] + np.outer(step, (-1, 0, 1))))) ** 2
+        mixed = (p[2, 2] - p[2, 0] - p[0, 2] + p[0, 0]) / 4
+        slope = np.array([p[2, 1] - p[0, 1], p[1, 2] - p[1, 0]]) / 2
+        bend = np.array([[p[2, 1] - 2 * p[1, 1] + p[0, 1], mixed], [mixed, p[1, 2] - 2 * p[1, 1] + p[1, 0]]])
+        return slope / step, bend / np.outer(step, step)
+
+
+def fall(side: Real, level: float) -> float:
+    """The fractional index at which `side`, which starts above `level`, first falls below it; or infinity."""
+    below = side < level
+    if not below.any():
+        return np.inf
+    index = int(below.argmax())
+    return index - float((level - side[index]) / (side[index - 1] - side[index]))

@@ -1,0 +1,1 @@
+"""The kinds of plugin, and how plugins are found and told apart."""

@@ -1,0 +1,47 @@
+"""A sensor knows a waveform."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal
+
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Model
+from sarflow._core.plugins.kinds.base import Plugin
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sarflow._core.base.arrays import Complex, Real
+    from sarflow._core.radar.phase_history import Conversion
+
+
+class Sensor(Plugin[Model]):
+    """Knows a waveform. Its options are the waveform description that raw echoes carry."""
+
+    kind = "sensor"
+
+    @abstractmethod
+    def conversion(self, echoes: xr.Dataset, waveform: Model) -> Conversion:
+        """The linear map from one channel of raw `echoes` to phase history. It must not read the signal."""
+
+    def sample_axis(self, waveform: Model) -> tuple[Literal["fast_time", "frequency"], Real]:
+        """For simulation: the coordinate along `sample`. With "frequency", `echo` gives phase history."""
+        raise SarflowError(f"The sensor {self.name!r} cannot be simulated.")
+
+    def echo(self, waveform: Model, distance: Callable[[Real | float], Real]) -> Complex:
+        """For simulation: a unit scatterer's signal, `(pulse, sample)`, in float64.
+
+        `distance(t)` is its range in metres, `t` seconds after the antennas were at their stated positions:
+        `(pulse, 1)` for a number and `(pulse, sample)` for `t(sample)`. For phase history it is less the reference.
+        """
+        raise SarflowError(f"The sensor {self.name!r} cannot be simulated.")
+
+    def digitize(self, waveform: Model, signal: Complex) -> Complex:
+        """For simulation: what the receiver keeps of the complex64 sum of echoes and noise."""
+        return signal
+
+    def doubt(self, samples: Complex, fast_time: Real, waveform: Model) -> str | None:
+        """A warning, if some consecutive pulses `(pulse, sample)` contradict the waveform's description."""
+        return None

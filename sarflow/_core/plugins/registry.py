@@ -1,0 +1,199 @@
+"""Finds plugins: those installed, through the `sarflow` entry point group and pluggy, and those that a script adds."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import import_module, metadata
+from typing import Any, Generic, TypeVar
+
+import pluggy
+
+from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.base.options import Options
+from sarflow._core.plugins.code_digests import digest
+from sarflow._core.plugins.kinds import KINDS, Geometry, Plugin
+from sarflow._core.plugins.kinds.base import INTERFACE
+from sarflow._core.plugins.workers import require_code_on_workers, require_on_workers
+
+hookimpl = pluggy.HookimplMarker("sarflow")
+Kind = TypeVar("Kind", bound=Plugin[Any])
+Given = TypeVar("Given", bound=Plugin[Any] | type[Plugin[Any]])
+
+
+class _Hooks:
+    @pluggy.HookspecMarker("sarflow")
+    def sarflow_plugins(self) -> Iterable[Plugin[Any]]:
+        """The plugin objects that a module provides."""
+        return ()
+
+
+@dataclass(frozen=True)
+class Entry(Generic[Kind]):
+    """A plugin and the distribution that it came from, or else its module and a digest of its code."""
+
+    plugin: Kind
+    package: str
+    version: str
+    is_installed: bool = True
+
+    @classmethod
+    def loose(cls, plugin: Kind) -> Entry[Kind]:
+        return cls(plugin, type(plugin).__module__, f"code-{digest(plugin)}", is_installed=False)
+
+    def is_named_as(self, other: Plugin[Any]) -> bool:
+        return (self.plugin.kind, self.plugin.name) == (other.kind, other.name)
+
+    def step(self, verb: str, options: Options, **settings: Any) -> dict[str, Any]:
+        """The record of one use of the plugin, for a dataset's history."""
+        return {
+            "step": verb,
+            "plugin": self.plugin.name,
+            "package": self.package,
+            "version": self.version,
+            "options": settings | options.model_dump(mode="json"),
+        }
+
+
+class Registry:
+    """The plugins of some entry points. One that fails to load is noted in `failures`; the rest work."""
+
+    def __init__(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
+        self.entries: list[Entry[Any]] = []
+        self.failures: list[str] = []
+        self.unusable: dict[tuple[str, str], str] = {}
+        """The failures that are known by kind and name."""
+        for point in entry_points:
+            package, version = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
+            try:
+                provided = _collect(point.load())
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:  # A module may even call sys.exit.
+                self.failures.append(f"{point.value} from {package}: {type(error).__name__}: {error}")
+                continue
+            for plugin in provided:
+                if (reason := fault(plugin)) is None:
+                    self.entries.append(Entry(plugin, package, version))
+                    continue
+                self.failures.append(f"{point.value} from {package}: {reason}")
+                if isinstance(plugin, KINDS) and isinstance(getattr(plugin, "name", None), str):
+                    self.unusable[plugin.kind, plugin.name] = self.failures[-1]
+
+    def of_kind(self, kind: type[Kind]) -> list[Entry[Kind]]:
+        return [entry for entry in self.entries if isinstance(entry.plugin, kind)]
+
+    def find(self, kind: type[Kind], name: str) -> Entry[Kind]:
+        entries = self.of_kind(kind)
+        matches = [entry for entry in entries if entry.plugin.name == name]
+        if len(matches) > 1:
+            packages = " and ".join(entry.package for entry in matches)
+            raise SarflowError(f"The {kind.kind} {name!r} is provided by {packages}. Uninstall all but one.")
+        if not matches:
+            if isinstance(name, str) and (reason := self.unusable.get((kind.kind, name))):
+                raise SarflowError(f"The {kind.kind} {name!r} failed to load: {reason}.")
+            message = unknown(kind.kind, name, {entry.plugin.name for entry in entries})
+            if self.failures:
+                message += f" These plugins failed to load: {'; '.join(self.failures)}"
+            raise SarflowError(message)
+        (entry,) = matches
+        if kind is not Geometry:  # Geometry alone runs on the client.
+            _require_on_workers(entry)
+        # A function that it calls may have been redefined since it was registered.
+        return entry if entry.is_installed else Entry.loose(entry.plugin)
+
+    def put(self, plugin: Plugin[Any]) -> None:
+        """Add a plugin that no package provides, in place of any of its kind and name."""
+        self.entries = [*(entry for entry in self.entries if not entry.is_named_as(plugin)), Entry.loose(plugin)]
+
+
+def register(plugin: Given) -> Given:
+    """Make a plugin known by its name in this process, from a script or a notebook. It serves as a class decorator.
+
+    It replaces one that was registered under the same kind and name, but never an installed one.
+
+    Args:
+        plugin: an instance of a plugin kind, or a subclass that takes no arguments.
+    """
+    made = instance(plugin)
+    if reason := fault(made):
+        raise SarflowError(f"Cannot register this plugin: {reason}.")
+    for entry in registry().entries:
+        if entry.is_installed and entry.is_named_as(made):
+            raise SarflowError(
+                f"The {made.kind} {made.name!r} is already provided by {entry.package}. Give yours another name."
+            )
+    registry().put(made)
+    return plugin
+
+
+def instance(plugin: Any) -> Any:
+    """`plugin`, or an instance of it if it is the class of a plugin."""
+    if not (isinstance(plugin, type) and issubclass(plugin, KINDS)):
+        return plugin
+    if inspect.isabstract(plugin):
+        missing = " and ".join(sorted(plugin.__abstractmethods__))
+        raise SarflowError(f"{plugin.__name__} must define {missing}, as every {plugin.kind} does.")
+    try:
+        inspect.signature(plugin).bind()
+    except TypeError:
+        raise SarflowError(f"{plugin.__name__} takes arguments. Give an instance of it, not the class.") from None
+    return plugin()
+
+
+def fault(plugin: object) -> str | None:
+    """Why `plugin` cannot be used at all, as a clause."""
+    if not isinstance(plugin, KINDS):
+        return f"{plugin!r:.80} is not an instance of a plugin kind, such as sarflow.plugin.Autofocuser"
+    title = type(plugin).__name__
+    if type(plugin.interface) is not int:
+        return f"{title}.interface must be a whole number, such as {INTERFACE}, not {plugin.interface!r}"
+    if plugin.interface != INTERFACE:
+        return (
+            f"{title} needs version {plugin.interface} of the plugin interface, but this sarflow has version "
+            f"{INTERFACE}. Upgrade {'sarflow' if plugin.interface > INTERFACE else 'the plugin'}"
+        )
+    for field in ("name", "summary", "accepts"):
+        if not (isinstance(text := getattr(plugin, field, None), str) and text.strip()):
+            return f"{title} does not state its {field}"
+    base = next(kind.options for kind in KINDS if isinstance(plugin, kind))
+    if not (isinstance(plugin.options, type) and issubclass(plugin.options, base)):
+        return f"{title}.options must be a subclass of sarflow.plugin.{base.__name__}"
+    return None
+
+
+def _require_on_workers(entry: Entry[Any]) -> None:
+    if entry.is_installed:
+        # A nested function is pickled by value, so it also runs on a worker that has no sarflow.
+        def inventory(module: str = __name__) -> list[tuple[str, str, str]]:
+            try:
+                found = import_module(module).registry().entries
+            except ImportError:
+                return []
+            return [(each.plugin.name, each.package, each.version) for each in found]
+
+        require_on_workers(entry.plugin.name, entry.package, entry.version, inventory)
+    else:
+        cls = type(entry.plugin)
+        require_code_on_workers(entry.plugin.name, cls, digest(cls, with_data=False))
+
+
+def _collect(module: object) -> list[Any]:
+    # A manager for each module keeps one hook's failure from the others.
+    manager = pluggy.PluginManager("sarflow")
+    manager.add_hookspecs(_Hooks)
+    manager.register(module)
+    manager.check_pending()
+    if not manager.hook.sarflow_plugins.get_hookimpls():
+        raise TypeError("it has no sarflow_plugins() function marked with @hookimpl")
+    if not (answers := manager.hook.sarflow_plugins()):
+        raise TypeError("its sarflow_plugins() returns None, not a list of plugins")
+    return [plugin for provided in answers for plugin in provided]
+
+
+@functools.cache
+def registry() -> Registry:
+    """The plugins that this process knows."""
+    return Registry(metadata.entry_points(group="sarflow"))

@@ -1,0 +1,1 @@
+"""Echoes, images, grids, beams and operators: what every algorithm works on."""

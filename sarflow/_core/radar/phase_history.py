@@ -1,0 +1,178 @@
+"""Echoes against frequency, and the way to them from raw samples."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sarflow._core.base.arrays import Complex, Real, real_array
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
+from sarflow._core.radar.echoes import uniform_axis
+from sarflow._core.radar.operators import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The frequencies and ranges that one channel of phase history covers. Arrays run over `pulse`."""
+
+    start: Real
+    """The first sample's frequency, in hertz."""
+    step: Real
+    """Hertz from one sample to the next; negative if they fall."""
+    count: int
+    reference_range: Real
+    near: Real
+    """The nearest range that the samples are taken to hold, in metres."""
+    far: Real
+    periodic: bool
+    """Whether ranges beyond `near` and `far` alias, as for a sweep, or were never recorded, as for a pulse."""
+    chirp_rate: float | None = None
+    """Hertz a second, if the frequencies were sent one after another while the antennas moved on."""
+    position_frequency: float = 0.0
+    """The frequency being sent when the antennas were at their stated positions, given a `chirp_rate`."""
+    lead: int = 0
+    """Samples added before a sweep. An echo of delay τ begins `chirp_rate·τ` lower in frequency, and so among them."""
+
+    @classmethod
+    def of(cls, history: xr.Dataset) -> Band:
+        pulses, count = history.sizes["pulse"], history.sizes["sample"]
+        if "reference_range" not in history.variables:
+            raise SarflowError("This phase history lacks the variable reference_range.")
+        if "frequency" in history.variables:
+            start, step = uniform_axis("frequency", history["frequency"].values)
+        elif {"start_frequency", "frequency_step", "sample"} <= set(history.variables):
+            first, stride = uniform_axis("sample", history["sample"].values)
+            step = real_array("frequency_step", history["frequency_step"])
+            start, step = (
+                real_array("start_frequency", history["start_frequency"]) + first * step,
+                stride * step,
+            )
+        else:
+            raise SarflowError("This phase history lacks its frequency axis. Make it with sf.from_phase_history.")
+        reference = real_array("reference_range", history["reference_range"])
+        start, step, reference = (np.broadcast_to(value, pulses) for value in (start, step, reference))
+        if (step == 0).any() or np.minimum(start, start + step * (count - 1)).min() <= 0:
+            raise SarflowError(
+                "frequency must be the positive radio frequency in hertz, not an offset from the carrier."
+            )
+        recording = history.attrs.get("recording", {})
+        if "range_window" in recording:
+            near, far = (reference + limit for limit in recording["range_window"])
+        else:
+            span = SPEED_OF_LIGHT / (2 * np.abs(step))
+            near = _assumed_near_range(history, reference, span)
+            far = near + span
+        sweep = (
+            recording.get("chirp_rate"),
+            recording.get("position_frequency", 0.0),
+            min(recording.get("lead", 0), count // 2),
+        )
+        return cls(start, step, count, reference, near, far, recording.get("periodic", True), *sweep)
+
+    @property
+    def center_frequency(self) -> float:
+        return float(np.mean(self.start + self.step * (self.count - 1) / 2))
+
+    @property
+    def bandwidth(self) -> float:
+        """That of one echo, in hertz."""
+        return float(np.mean(np.abs(self.step)) * (self.count - self.lead))
+
+    def center_at(self, distance: float) -> float:
+        """The middle of the band of an echo from `distance` metres, in hertz."""
+        if not (self.lead and self.chirp_rate):
+            return self.center_frequency
+        step, delay = float(np.mean(self.step)), 2 * (distance - np.mean(self.reference_range)) / SPEED_OF_LIGHT
+        return float(
+            self.center_frequency + step * (self.lead / 2 - np.clip(self.chirp_rate * delay / step, 0, self.lead))
+        )
+
+
+def _assumed_near_range(history: xr.Dataset, reference: Real, span: Real) -> Real:
+    """Which period of the ambiguous range axis holds the scene, where no sensor has said."""
+    to_origin = path_range(history, np.zeros((1, 3)))[:, 0]
+    if (reference < span / 2).all() and (to_origin > span).all():
+        return to_origin - span / 2
+    return np.maximum(reference - span / 2, 0)
+
+
+class Conversion(ABC):
+    """A sensor's linear map from raw samples to phase history, the same for every pulse.
+
+    The attributes describe its output, and mean what they do in `Band`.
+    """
+
+    frequency: Real
+    """`(sample,)`, in hertz."""
+    reference_range: float
+    range_window: tuple[float, float]
+    """The nearest and farthest range held, less `reference_range`."""
+    periodic: bool = True
+    chirp_rate: float | None = None
+    position_frequency: float = 0.0
+    lead: int = 0
+
+    @abstractmethod
+    def forward(self, raw: Complex) -> Complex:
+        """The phase history of a block of `(pulse, sample)`."""
+
+    @abstractmethod
+    def adjoint(self, history: Complex) -> Complex:
+        """The exact adjoint of `forward`."""
+
+    def inverse(self, history: Complex) -> Complex:
+        """The raw echoes of the scatterers in `history`, for simulation. The default suits a unitary map."""
+        return self.adjoint(history)
+
+
+def convert(echoes: xr.Dataset, conversion: Conversion) -> xr.Dataset:
+    """One channel of raw `echoes` as lazy phase history."""
+    signal = _by_pulse(conversion.forward, echoes["signal"].data, len(conversion.frequency))
+    history = echoes.drop_dims("sample").assign(
+        signal=(("pulse", "sample"), signal),
+        reference_range=("pulse", np.full(echoes.sizes["pulse"], conversion.reference_range)),
+    )
+    recording = {
+        "range_window": [float(limit) for limit in conversion.range_window],
+        "periodic": conversion.periodic,
+        "lead": conversion.lead,
+        "chirp_rate": conversion.chirp_rate,
+        "position_frequency": conversion.position_frequency,
+    }
+    history = history.assign_coords(frequency=("sample", conversion.frequency))
+    return history.assign_attrs(sarflow_kind="phase_history", recording=recording)
+
+
+class Converted(Operator):
+    """An operator on phase history, extended to the raw samples."""
+
+    def __init__(self, inner: Operator, conversion: Conversion, samples: int) -> None:
+        super().__init__((inner.signal_shape[0], samples), inner.coords)
+        self.inner, self.conversion, self.kept = inner, conversion, inner.kept
+
+    def parts(self, signal: da.Array, patches: Any) -> Any:
+        return self.inner.parts(_by_pulse(self.conversion.forward, signal, self.inner.signal_shape[1]), patches)
+
+    def _forward(self, signal: Complex) -> Complex:
+        return self.inner.forward(self.conversion.forward(signal))
+
+    def _adjoint(self, image: Complex) -> Complex:
+        return self.conversion.adjoint(self.inner.adjoint(image))
+
+    def _forward_graph(self, signal: da.Array) -> da.Array:
+        return self.inner.forward(_by_pulse(self.conversion.forward, signal, self.inner.signal_shape[1]))
+
+    def _adjoint_graph(self, image: da.Array) -> da.Array:
+        return _by_pulse(self.conversion.adjoint, self.inner.adjoint(image), self.signal_shape[1])
+
+
+def _by_pulse(function: Any, signal: da.Array, samples: int) -> da.Array:
+    pulses = max(1, min(signal.chunksize[0], 2**21 // max(samples, signal.shape[1])))
+    signal = signal.rechunk((pulses, -1))
+    return signal.map_blocks(function, chunks=(signal.chunks[0], (samples,)), meta=np.empty((0, 0), np.complex64))

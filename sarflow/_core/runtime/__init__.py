@@ -1,0 +1,1 @@
+"""How tasks run: threads, devices, clusters, chunks, progress and fingerprints."""

@@ -1,0 +1,1 @@
+"""Echoes from a scene and a radar system."""

@@ -1,0 +1,173 @@
+"""`sf.simulate`: the echoes that a radar system would record from a scene."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from pydantic import Field, NonNegativeFloat, NonNegativeInt
+
+from sarflow._core.autofocus.doppler import doppler_axis
+from sarflow._core.base.arrays import Complex
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.options import Options, parse_options
+from sarflow._core.base.provenance import own_step, stamp
+from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.focus.default_grid import default_grid
+from sarflow._core.focus.scene_grid import note_grid
+from sarflow._core.focus.verb import operator
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT
+from sarflow._core.radar.channels import channels
+from sarflow._core.radar.grid import Grid, check_grid
+from sarflow._core.radar.phase_history import Band
+from sarflow._core.runtime.chunking import whole_lines
+from sarflow._core.simulation import disturbances, scattering
+from sarflow._core.simulation.scenes import Targets, centre_of, parse_scene, refit
+from sarflow._core.simulation.systems import System
+
+_LONGEST_RECORDED_LIST = 32
+
+
+class _Settings(Options):
+    snr_db: float | None = Field(ge=-300, le=300)
+    noise_power: NonNegativeFloat | None
+    seed: NonNegativeInt
+    phase_error_over: Literal["pulse", "doppler"] | None
+
+
+def simulate(
+    scene: Any,
+    system: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    grid: Grid | None = None,
+    snr_db: float | None = None,
+    noise_power: float | None = None,
+    seed: int = 0,
+    phase_error: Any = None,
+    phase_error_over: Literal["pulse", "doppler"] | None = None,
+    motion_error: Any = None,
+    **changes: Any,
+) -> xr.Dataset:
+    """The lazy echoes of `scene`, with the truth about any error that was put in.
+
+    Args:
+        scene: point targets, as rows of x, y, z in metres and perhaps a complex amplitude; or a 2-D
+            reflectivity array: numpy, dask or xarray.
+        system: a name that `sarflow catalog` lists, a YAML file or a mapping.
+        grid: where an array's pixels lie, and the default grid of `sf.focus`. By default the system's.
+        snr_db: the mean power of the noise-free signal over that of the noise, per sample.
+        noise_power: instead of `snr_db`. A sample of a unit scatterer's echo has power 1.
+        seed: of the noise and the random errors.
+        phase_error: radians, such that the signal carries `exp(+1j * phase_error)`: an array, a model such as
+            `{"model": "polynomial", "coefficients": [0, 0, 10]}`, or a list of models to add up.
+        phase_error_over: by default "doppler" for a range-Doppler system, and else "pulse".
+        motion_error: the true position less the recorded one, in metres: a `(pulse, 3)` array, or models.
+        **changes: to the system's fields, such as `pulses=512` or `geometry={"squint_deg": 10}`.
+    """
+    given = {"snr_db": snr_db, "noise_power": noise_power, "seed": seed, "phase_error_over": phase_error_over}
+    settings = parse_options(_Settings, given, "simulate")
+    check_grid(grid)
+    radar = System.load(system, changes)
+    content, grid = parse_scene(scene, grid)
+    is_strip = grid is None and radar.fields.focuser == "range-doppler"
+    if is_strip and not isinstance(content, Targets):
+        radar = _fitted_strip(radar, content.shape, motion_error)
+    echoes = radar.silence(centre_of(grid or radar.grid))
+    if grid is None and not is_strip:
+        grid = radar.grid if isinstance(content, Targets) else refit(radar.grid or default_grid(echoes), content.shape)
+
+    truth = echoes.copy()
+    if motion_error is not None:
+        for antenna, offset in disturbances.motion_error(motion_error, echoes.sizes["pulse"], settings.seed).items():
+            name = f"{antenna}_position"
+            echoes[f"true_{name}"] = truth[name] = echoes[name] + offset
+    if isinstance(content, Targets):
+        scattering.warn_unseen(content, channels(echoes)[0])
+    signal = da.stack([_scatter(content, channel, radar, grid) for channel in channels(truth)])
+    by_pulse = (1, scattering.pulse_block(echoes.sizes["sample"]), -1)
+    if phase_error is not None:
+        error = disturbances.phase_error(phase_error, echoes.sizes["pulse"], settings.seed)
+        over = settings.phase_error_over or ("doppler" if is_strip else "pulse")
+        rotation = np.exp(1j * error).astype(np.complex64)
+        if over == "doppler":
+            order = np.argsort(_doppler_bins(channels(echoes)[0], radar.fields.prf))
+            echoes.coords["doppler"], error = doppler_axis(len(error)), np.fft.fftshift(error[order])
+            signal = whole_lines(signal, -2)
+            signal = signal.map_blocks(_rotate_doppler, rotation[order], meta=signal._meta)
+        else:
+            signal = signal * rotation[:, None]
+        echoes["true_phase_error"] = over, error
+    signal = _with_noise(signal.rechunk(by_pulse), content, settings)
+    signal = signal.map_blocks(_digitize, radar.sensor, radar.waveform, meta=signal._meta)
+    echoes["signal"] = echoes["signal"].dims, signal if "channel" in echoes.dims else signal[0]
+
+    errors = {"phase_error": phase_error, "motion_error": motion_error}
+    record = _brief({"system": radar.description(), **settings.model_dump(), **errors})
+    return stamp(
+        note_grid(echoes, grid) if grid else echoes, echoes.attrs["sarflow_kind"], own_step("simulate", **record)
+    )
+
+
+def _fitted_strip(radar: System, shape: tuple[int, ...], motion_error: Any) -> System:
+    """`radar` with one pulse for each row of a picture and one sample for each column."""
+    if motion_error is not None:
+        raise SarflowError(
+            "An array on this system is simulated by range-doppler, which needs a straight track. "
+            "Give a grid along with motion_error, or use phase_error."
+        )
+    return radar.changed(pulses=shape[0], sensor={"samples": shape[1], "periodic": True})
+
+
+def _scatter(content: Targets | da.Array, channel: xr.Dataset, radar: System, grid: Grid | None) -> da.Array:
+    if isinstance(content, Targets):
+        return scattering.from_targets(content, channel, radar.sensor, radar.waveform)
+    if grid is None:
+        return operator(channel, radar.fields.focuser).adjoint(content)
+    return scattering.from_picture(content, channel, grid)
+
+
+def _doppler_bins(channel: xr.Dataset, prf: float) -> Any:
+    """The FFT bins of one PRF around the beam's centroid, in rising order of Doppler."""
+    pulses, centroid = channel.sizes["pulse"], 0.0
+    if "boresight" in channel:
+        closing = np.mean(np.sum(channel["boresight"].values * channel["tx_velocity"].values, axis=1))
+        centroid = 2 * closing * Band.of(as_phase_history(channel)[0]).center_frequency / SPEED_OF_LIGHT
+    steps = round(centroid / prf * pulses) + np.arange(pulses) - pulses // 2
+    return steps % pulses
+
+
+def _rotate_doppler(block: Complex, rotation: Complex) -> Complex:
+    from scipy import fft
+
+    return fft.ifft(fft.fft(block, axis=1) * rotation[:, None], axis=1, overwrite_x=True)
+
+
+def _with_noise(signal: da.Array, content: Targets | da.Array, settings: _Settings) -> da.Array:
+    if settings.snr_db is None:
+        power = settings.noise_power
+        return disturbances.add_noise(signal, power, settings.seed) if power else signal
+    if settings.noise_power is not None:
+        raise SarflowError("snr_db and noise_power both set the noise. Give one.")
+    if isinstance(content, Targets) and not content.amplitudes.any():
+        raise SarflowError("An empty scene has no signal for snr_db to refer to. Give noise_power instead.")
+    mean_power = (abs(signal).astype(np.float64) ** 2).mean()
+    return disturbances.add_noise(signal, mean_power * 10 ** (-settings.snr_db / 10), settings.seed)
+
+
+def _digitize(block: Complex, sensor: Any, waveform: Options) -> Complex:
+    return sensor.digitize(waveform, block)
+
+
+def _brief(value: Any) -> Any:
+    """`value` as plain JSON for the history, with long lists reduced to their length."""
+    if isinstance(value, Mapping):
+        return {key: _brief(item) for key, item in value.items()}
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple | range):
+        return [_brief(item) for item in value] if len(value) <= _LONGEST_RECORDED_LIST else f"{len(value)} values"
+    return value
