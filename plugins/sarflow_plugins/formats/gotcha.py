@@ -21,10 +21,10 @@ from fsspec import AbstractFileSystem
 
 import sarflow as sf
 from sarflow.plugin import Complex, Format, Options, Real, Source, warn
+from sarflow_plugins.formats._common.channels import shared
 from sarflow_plugins.formats.blocks import lazy_blocks
-from sarflow_plugins.formats.channels import shared
-from sarflow_plugins.formats.damage import DamageError
-from sarflow_plugins.formats.matlab import Matrix, struct_fields
+from sarflow_plugins.formats.containers.matlab import Matrix, struct_fields
+from sarflow_plugins.formats.containers.stored import CorruptFileError
 from sarflow_plugins.formats.stamps import stamp
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
@@ -33,7 +33,7 @@ _FLOAT32_STEP = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
-class _Part:
+class _Segment:
     """All of one file but its samples."""
 
     path: str
@@ -66,17 +66,19 @@ class Gotcha(Format[Options]):
         return any(_is_gotcha(source.filesystem, path) for path in source.files)
 
     def read(self, source: Source, options: Options) -> xr.Dataset:
-        channels: dict[str, list[_Part]] = {}
-        for part in sorted(_scan(source), key=lambda part: (part.polarisation, part.order)):
-            channels.setdefault(part.polarisation, []).append(part)
+        channels: dict[str, list[_Segment]] = {}
+        for segment in sorted(_scan(source), key=lambda segment: (segment.polarisation, segment.order)):
+            channels.setdefault(segment.polarisation, []).append(segment)
         _check_fit(channels)
         groups = list(channels.values())
-        signals = [_signal(source.filesystem, parts) for parts in groups]
+        signals = [_signal(source.filesystem, segments) for segments in groups]
         echoes = sf.from_phase_history(
             da.stack(signals) if len(signals) > 1 else signals[0],
             _frequency(groups[0]),
-            shared([np.concatenate([part.position for part in parts]) for parts in groups]),
-            reference_range=shared([np.concatenate([part.reference_range for part in parts]) for parts in groups]),
+            shared([np.concatenate([segment.position for segment in segments]) for segments in groups]),
+            reference_range=shared(
+                [np.concatenate([segment.reference_range for segment in segments]) for segments in groups]
+            ),
         )
         return echoes.assign_coords(channel=list(channels)) if len(channels) > 1 else echoes
 
@@ -91,7 +93,7 @@ def _is_gotcha(filesystem: AbstractFileSystem, path: str) -> bool:
     with filesystem.open(path, "rb") as file:
         try:
             return set(_FIELDS) <= struct_fields(file, "data").keys()
-        except DamageError:
+        except CorruptFileError:
             # The field names come early, so they usually outlast a truncation.
             file.seek(0)
             head = file.read(512)
@@ -103,57 +105,57 @@ def _opened(filesystem: AbstractFileSystem, path: str) -> Iterator[dict[str, Mat
     try:
         with filesystem.open(path, "rb") as file:
             yield struct_fields(file, "data")
-    except (DamageError, OSError) as error:
+    except (CorruptFileError, OSError) as error:
         raise sf.SarflowError(f"Cannot read {path}: {error}. Copy the file again, or leave it out.") from error
 
 
-def _scan(source: Source) -> list[_Part]:
+def _scan(source: Source) -> list[_Segment]:
     """The Gotcha files of `source`. A damaged MATLAB file may be one of them, so it is refused."""
-    parts, others = [], []
+    segments, others = [], []
     for path in source.files:
-        part = None
+        segment = None
         if path.lower().endswith(".mat") or _is_gotcha(source.filesystem, path):
-            part = _part(source.filesystem, path)
-        if part is not None:
-            parts.append(part)
+            segment = _segment(source.filesystem, path)
+        if segment is not None:
+            segments.append(segment)
         elif path in source.paths or "data_3dsar_" in posixpath.basename(path).lower():
             others.append(path)
-    if not parts:
+    if not segments:
         raise sf.SarflowError(
             f"{source.name} holds no Gotcha data: a MATLAB struct named data with {', '.join(_FIELDS)}. "
             "Check the path and the format."
         )
     if others:
         warn(f"Left out {len(others)} file(s) that are not Gotcha data: {', '.join(others[:5])}")
-    return parts
+    return segments
 
 
-def _part(filesystem: AbstractFileSystem, path: str) -> _Part | None:
+def _segment(filesystem: AbstractFileSystem, path: str) -> _Segment | None:
     with _opened(filesystem, path) as fields:
         if missing := [name for name in _FIELDS if name not in fields]:
             if "fp" in fields or _has_gotcha_name(path):
-                raise DamageError(f"it has no data.{missing[0]}")
+                raise CorruptFileError(f"it has no data.{missing[0]}")
             return None
         fields["fp"].check()
         vectors = [fields[name].values() for name in _FIELDS[1:]]
         if not all(np.isrealobj(vector) and (np.abs(vector) < _LARGEST).all() for vector in vectors):
-            raise DamageError("its frequencies or positions are not all finite real numbers")
+            raise CorruptFileError("its frequencies or positions are not all finite real numbers")
         frequency, x, y, z, r0 = (vector.astype(np.float64) for vector in vectors)
         if fields["fp"].shape != (frequency.size, x.size) or not 0 < x.size == y.size == z.size == r0.size:
-            raise DamageError(f"its fp of shape {fields['fp'].shape} does not match its freq, x, y, z and r0")
+            raise CorruptFileError(f"its fp of shape {fields['fp'].shape} does not match its freq, x, y, z and r0")
     position = np.stack([x, y, z], axis=1)
     # Rounding the position to float32 shifts every range alike. A reference range worked out from the
     # rounded position shifts with them, and the error cancels.
     distance = np.hypot(np.hypot(x, y), z)
     is_rounded_distance = np.allclose(distance, r0, rtol=2 * _FLOAT32_STEP, atol=0)
-    return _Part(path, stamp(filesystem.info(path)), frequency, position, distance if is_rounded_distance else r0)
+    return _Segment(path, stamp(filesystem.info(path)), frequency, position, distance if is_rounded_distance else r0)
 
 
-def _check_fit(channels: dict[str, list[_Part]]) -> None:
+def _check_fit(channels: dict[str, list[_Segment]]) -> None:
     """Raise unless the files join into one collection, with as many pulses in every polarisation."""
     (first_name, first), *rest = channels.items()
-    for parts in channels.values():
-        for before, after in itertools.pairwise(parts):
+    for segments in channels.values():
+        for before, after in itertools.pairwise(segments):
             if before.frequency.size != after.frequency.size:
                 raise sf.SarflowError(
                     f"{before.path} has {before.frequency.size} frequencies but {after.path} has "
@@ -164,35 +166,39 @@ def _check_fit(channels: dict[str, list[_Part]]) -> None:
     remedy = "Open one polarisation at a time, with a pattern such as '*_HH.mat'."
     if rest and not first_name:
         raise sf.SarflowError(f"The name of {first[0].path} does not give its polarisation. {remedy}")
-    for name, parts in rest:
-        if len(parts) != len(first):
-            raise sf.SarflowError(f"There are {len(first)} {first_name} files but {len(parts)} {name}. {remedy}")
-        for one, other in zip(first, parts, strict=True):
+    for name, segments in rest:
+        if len(segments) != len(first):
+            raise sf.SarflowError(f"There are {len(first)} {first_name} files but {len(segments)} {name}. {remedy}")
+        for one, other in zip(first, segments, strict=True):
             if one.position.shape != other.position.shape or not np.array_equal(one.frequency, other.frequency):
                 raise sf.SarflowError(f"{one.path} and {other.path} differ in pulse count or frequency. {remedy}")
 
 
-def _frequency(parts: Sequence[_Part]) -> Real:
+def _frequency(segments: Sequence[_Segment]) -> Real:
     """The axis (sample,) that the files share, or else (pulse, sample)."""
-    if all(np.array_equal(part.frequency, parts[0].frequency) for part in parts):
-        return parts[0].frequency
-    return np.repeat([part.frequency for part in parts], [len(part.position) for part in parts], axis=0)
+    if all(np.array_equal(segment.frequency, segments[0].frequency) for segment in segments):
+        return segments[0].frequency
+    return np.repeat(
+        [segment.frequency for segment in segments], [len(segment.position) for segment in segments], axis=0
+    )
 
 
-def _signal(filesystem: AbstractFileSystem, parts: Sequence[_Part]) -> da.Array:
+def _signal(filesystem: AbstractFileSystem, segments: Sequence[_Segment]) -> da.Array:
     """The lazy samples (pulse, sample), with one task for each file."""
-    name = f"read-gotcha-{tokenize([(part.path, part.stamp) for part in parts])}"
-    pulses, samples = tuple(len(part.position) for part in parts), parts[0].frequency.size
-    readers = [functools.partial(_samples, filesystem, part.path, (len(part.position), samples)) for part in parts]
+    name = f"read-gotcha-{tokenize([(segment.path, segment.stamp) for segment in segments])}"
+    pulses, samples = tuple(len(segment.position) for segment in segments), segments[0].frequency.size
+    readers = [
+        functools.partial(_samples, filesystem, segment.path, (len(segment.position), samples)) for segment in segments
+    ]
     return lazy_blocks(name, readers, (pulses, (samples,)))
 
 
 def _samples(filesystem: AbstractFileSystem, path: str, shape: tuple[int, int]) -> Complex:
     with _opened(filesystem, path) as fields:
         if "fp" not in fields or fields["fp"].shape != shape[::-1]:
-            raise DamageError("it has changed since it was opened")
+            raise CorruptFileError("it has changed since it was opened")
         with np.errstate(all="ignore"):
             samples = fields["fp"].values().reshape(shape).astype(np.complex64, copy=False)
         if not np.isfinite(samples).all():
-            raise DamageError("it holds non-finite samples")
+            raise CorruptFileError("it holds non-finite samples")
     return samples

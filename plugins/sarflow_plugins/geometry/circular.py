@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat
 from sarflow.plugin import Antennas, Geometry, Options, Real
 
 
-class Circle(Options):
+class CircularOptions(Options):
     radius: PositiveFloat
     """In metres."""
     height: float = 0.0
@@ -17,7 +17,7 @@ class Circle(Options):
     """The two-way half-power width. With none, every pulse lights everything."""
 
 
-def _around(time: Real, circle: Circle) -> tuple[Real, Real]:
+def _around(time: Real, circle: CircularOptions) -> tuple[Real, Real]:
     """Positions and velocities, `(pulse, xyz)`."""
     first, last = np.radians(circle.bearing_deg)
     rate = (last - first) / (time[-1] - time[0])
@@ -26,23 +26,23 @@ def _around(time: Real, circle: Circle) -> tuple[Real, Real]:
     return np.column_stack([x, y, np.full_like(x, circle.height)]), rate * np.column_stack([-y, x, np.zeros_like(x)])
 
 
-class Circular(Geometry[Circle]):
+class Circular(Geometry[CircularOptions]):
     name = "circular"
     summary = "A circle or part of one around the scene, looking at the origin"
     accepts = "one antenna"
-    options = Circle
+    options = CircularOptions
 
-    def antennas(self, time: Real, options: Circle) -> Antennas:
+    def antennas(self, time: Real, options: CircularOptions) -> Antennas:
         position, velocity = _around(time, options)
         return Antennas(position, velocity, -position, options.beamwidth_deg)
 
 
-class Arc(Geometry[Circle]):
+class Arc(Geometry[CircularOptions]):
     name = "arc"
     summary = "An arm that turns about the origin, looking outwards"
     accepts = "one antenna"
-    options = Circle
+    options = CircularOptions
 
-    def antennas(self, time: Real, options: Circle) -> Antennas:
+    def antennas(self, time: Real, options: CircularOptions) -> Antennas:
         position, velocity = _around(time, options)
         return Antennas(position, velocity, position * [1, 1, 0], options.beamwidth_deg)

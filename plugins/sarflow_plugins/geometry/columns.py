@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sarflow import SarflowError
-from sarflow_plugins.tables import Table, split
+from sarflow_plugins._text.tables import Table, split
 
 _METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001, "km": 1e3, "ft": 0.3048, "feet": 0.3048}
 _METRES |= {"in": 0.0254}
@@ -36,15 +36,15 @@ def find_columns(table: Table, chosen: Mapping[str, int | str]) -> tuple[int | N
     named = {name: column for name, column in chosen.items() if isinstance(column, str)}
     best: tuple[int | None, dict[str, list[tuple[int, str]]]] = None, {}
     uncommented = [index for index, row in enumerate(table.rows) if not row.is_comment] or [0]
-    width = len(table.rows[uncommented[-1]].cells)
+    width = len(table.rows[uncommented[-1]].fields)
     for index, row in enumerate(table.rows[:_MOST_TITLES]):
         # numpy writes a header as it is given, whatever parts the numbers.
-        cells = max([row.cells, *(split(" ".join(row.cells), mark) for mark in ", " if row.is_comment)], key=_known)
-        matches = _matches(cells, named)
-        is_header = len(matches) > 1 and (not row.is_comment or (len(cells) == width and index < uncommented[0]))
+        fields = max([row.fields, *(split(" ".join(row.fields), mark) for mark in ", " if row.is_comment)], key=_known)
+        matches = _matches(fields, named)
+        is_header = len(matches) > 1 and (not row.is_comment or (len(fields) == width and index < uncommented[0]))
         if is_header and len(matches) >= len(best[1]) + (best[0] is not None and not table.rows[best[0]].is_comment):
             best = index, matches
-            row.cells[:] = cells
+            row.fields[:] = fields
     header, matches = best
     if absent := [column for name, column in named.items() if name not in matches]:
         raise SarflowError(f"{table.name} has no column headed {absent[0]!r}. Check columns.")
@@ -56,19 +56,19 @@ def find_columns(table: Table, chosen: Mapping[str, int | str]) -> tuple[int | N
                 f"Choose one, as in 'columns: {{{name}: {first}}}'."
             )
     found = {name: places[0] for name, places in matches.items()}
-    headers = [] if header is None else table.rows[header].cells
+    headers = [] if header is None else table.rows[header].fields
     return header, found | {name: (at, _parts("".join(headers[at : at + 1]))[1]) for name, (at, _) in numbered.items()}
 
 
-def _known(cells: Sequence[str]) -> int:
-    return len(_matches(cells, {}))
+def _known(fields: Sequence[str]) -> int:
+    return len(_matches(fields, {}))
 
 
-def _matches(cells: Sequence[str], named: Mapping[str, str]) -> dict[str, list[tuple[int, str]]]:
+def _matches(fields: Sequence[str], named: Mapping[str, str]) -> dict[str, list[tuple[int, str]]]:
     matches: dict[str, list[tuple[int, str]]] = {}
-    for index, cell in enumerate(cells[:1000]):
-        word, unit = _parts(cell)
-        given = [name for name, header in named.items() if header.strip().lower() in (cell.lower(), word)]
+    for index, field in enumerate(fields[:1000]):
+        word, unit = _parts(field)
+        given = [name for name, header in named.items() if header.strip().lower() in (field.lower(), word)]
         if (name := given[0] if given else _QUANTITIES.get(word)) and (given or name not in named):
             matches.setdefault(name, []).append((index, unit))
     return matches

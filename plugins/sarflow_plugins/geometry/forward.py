@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeFloat
 from sarflow.plugin import Antennas, Geometry, Options, Real
 
 
-class Scan(Options):
+class ForwardScanOptions(Options):
     speed: NonNegativeFloat
     """In metres a second."""
     height: float = 0.0
@@ -19,13 +19,13 @@ class Scan(Options):
     """The two-way half-power width."""
 
 
-class ForwardScan(Geometry[Scan]):
+class ForwardScan(Geometry[ForwardScanOptions]):
     name = "forward-scan"
     summary = "A beam that steps across the bearings ahead of a moving radar"
     accepts = "one antenna"
-    options = Scan
+    options = ForwardScanOptions
 
-    def antennas(self, time: Real, options: Scan) -> Antennas:
+    def antennas(self, time: Real, options: ForwardScanOptions) -> Antennas:
         velocity = np.array([options.speed, 0.0, 0.0])
         position = np.outer(time - time[len(time) // 2], velocity) + np.array([0.0, 0.0, options.height])
         first, last = np.radians(options.bearing_deg)

@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from sarflow.plugin import Antennas, Geometry, Options, Real
 
 
-class Line(Options):
+class LinearOptions(Options):
     speed: PositiveFloat
     """In metres a second."""
     range: PositiveFloat
@@ -42,7 +42,7 @@ class Line(Options):
         return self
 
 
-class Formation(Line):
+class BistaticOptions(LinearOptions):
     baseline: float | Annotated[list[float], Field(min_length=1)]
     """Metres from the transmitter to the receiver, across the track, positive towards the scene. A list gives one
     channel for each receiver."""
@@ -50,7 +50,7 @@ class Formation(Line):
     """The baseline's angle above the horizontal."""
 
 
-def _along_line(time: Real, line: Line) -> Antennas:
+def _along_line(time: Real, line: LinearOptions) -> Antennas:
     behind = line.range * np.sin(np.radians(line.squint_deg))
     middle = np.array([-behind, -np.sqrt(line.closest_range**2 - line.height**2), line.height])
     velocity = np.array([line.speed, 0.0, 0.0])
@@ -59,23 +59,23 @@ def _along_line(time: Real, line: Line) -> Antennas:
     return Antennas(position, velocity, boresight, line.beamwidth_deg)
 
 
-class Linear(Geometry[Line]):
+class Linear(Geometry[LinearOptions]):
     name = "linear"
     summary = "A straight track: stripmap or spotlight, broadside or squinted"
     accepts = "one antenna, on a rail, a vehicle or an aircraft"
-    options = Line
+    options = LinearOptions
 
-    def antennas(self, time: Real, options: Line) -> Antennas:
+    def antennas(self, time: Real, options: LinearOptions) -> Antennas:
         return _along_line(time, options)
 
 
-class Bistatic(Geometry[Formation]):
+class Bistatic(Geometry[BistaticOptions]):
     name = "bistatic"
     summary = "A transmitter and receivers on parallel tracks"
     accepts = "one cross-track baseline, or several for a multistatic collection"
-    options = Formation
+    options = BistaticOptions
 
-    def antennas(self, time: Real, options: Formation) -> Antennas:
+    def antennas(self, time: Real, options: BistaticOptions) -> Antennas:
         transmitter, tilt = _along_line(time, options), np.radians(options.tilt_deg)
         offset = np.multiply.outer(options.baseline, [[0.0, np.cos(tilt), np.sin(tilt)]])
         return dataclasses.replace(transmitter, rx_position=transmitter.tx_position + offset)

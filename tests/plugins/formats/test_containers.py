@@ -186,7 +186,7 @@ def test_hdf5_never_reads_another_file(tmp_path, variable):
         (npy(SIGNAL.ravel()), {}, "needs the samples in each pulse"),
         (ti(SIGNAL), {}, "raw binary.*dtype"),
         (ti(SIGNAL), INT16 | IQ | {"samples": 6}, "6 pulses of 24 and 16 more"),
-        (b"1 2 3\n4 5\n6 7 8\n", {}, "line 2: it has 2 cells"),
+        (b"1 2 3\n4 5\n6 7 8\n", {}, "line 2: it has 2 fields"),
         (b"1 2 x\n4 5 6\n6 7 8\n", {}, "line 1: 'x' is not a finite number"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import sarflow as sf
-from sarflow_plugins.geometry.logs import Logged, read_fixes
-from sarflow_plugins.geometry.measured import Measured
-from sarflow_plugins.tables import Table
+from sarflow_plugins._text.tables import Table
+from sarflow_plugins.geometry.measured import LogOptions, Measured, read_fixes
 
 CLEAN = "time,x,y,z\n0,-1.5,1200.25,3\n0.5,0,1200.5,3.125\n1,1.5,1200.75,3\n"
 VALUES = [[0, -1.5, 1200.25, 3], [0.5, 0, 1200.5, 3.125], [1, 1.5, 1200.75, 3]]
@@ -18,7 +17,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 def read(content, **options):
     fsspec.filesystem("memory").pipe_file("/log.csv", content if isinstance(content, bytes) else content.encode())
-    logged = Logged(**options)
+    logged = LogOptions(**options)
     fixes = read_fixes(Table.read("memory://log.csv", "log.csv", logged.decimal), logged)
     return fixes.position if fixes.time is None else np.column_stack([fixes.time, fixes.position])
 
@@ -65,7 +64,7 @@ def test_dates_are_seconds():
     [
         ("x;y;z\n1,250;2;3", "line 2.*1,250 may part decimals or thousands.*decimal: comma"),
         ("x;y;z\n1,5;2.5;3", "line 2: '2.5' is not"),
-        ("x,y,z\n1,5,2,5,3,5", "line 2.*more cells than the header"),
+        ("x,y,z\n1,5,2,5,3,5", "line 2.*more fields than the header"),
         (ROWS, "no column headed x.*columns:"),
         (CLEAN.replace(",z", ",w"), "no column headed z"),
         (CLEAN.replace("-1.5", ""), "line 2: a value is missing"),

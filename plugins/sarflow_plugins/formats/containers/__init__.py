@@ -3,10 +3,10 @@
 import posixpath
 
 from sarflow import SarflowError
-from sarflow_plugins.formats.containers import hdf5, mat, npy, wav
+from sarflow_plugins._text.tables import Decimal, Table
+from sarflow_plugins.formats.containers import hdf5, matlab, npy, wav
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Loaded, Stored
-from sarflow_plugins.tables import Decimal, Table
 
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5", ".wav": "wav"}
 _CONTROL = bytes(set(range(32)) - set(b"\t\n\f\r\x1a"))
@@ -44,7 +44,7 @@ def contents_of(file: File, decimal: Decimal | None = None) -> Contents:
         return Contents(kind, {"": Loaded(values.shape, values.dtype.kind == "c", values)})
     if kind in ("hdf5", "mat-7.3"):
         return hdf5.read_hdf5(file, kind == "mat-7.3")
-    readers = {"npy": npy.read_npy, "npz": npy.read_npz, "mat": mat.read_mat, "wav": wav.read_wav}
+    readers = {"npy": npy.read_npy, "npz": npy.read_npz, "mat": matlab.read_mat, "wav": wav.read_wav}
     return readers[kind](file) if kind in readers else Contents(kind)
 
 

@@ -12,10 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sarflow_plugins.formats._common.libraries import require
 from sarflow_plugins.formats.containers.file import File
-from sarflow_plugins.formats.containers.stored import MOST_AXES, Contents, Spans, Stored, to_complex, transposed
-from sarflow_plugins.formats.damage import DEFLATE_RATIO, DamageError
-from sarflow_plugins.formats.optional import require
+from sarflow_plugins.formats.containers.stored import (
+    DEFLATE_RATIO,
+    MOST_AXES,
+    Contents,
+    CorruptFileError,
+    Spans,
+    Stored,
+    to_complex,
+    transposed,
+)
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 # deflate, shuffle, Fletcher-32, szip, n-bit, scale-offset and h5py's own LZF
@@ -52,7 +60,7 @@ def _walk(h5py: Any, root: Any) -> Iterator[tuple[str, Any]]:
         prefix, group = pending.pop()
         for name in group:
             if (count := count + 1) > _MOST_NAMES:
-                raise DamageError(f"it holds over {_MOST_NAMES} names")
+                raise CorruptFileError(f"it holds over {_MOST_NAMES} names")
             if not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 yield prefix + name, "it is a link, and links are never followed"
             elif isinstance(node := group[name], h5py.Dataset):
@@ -112,9 +120,9 @@ class _Dataset(Stored):
         with self.file.opened() as stream, h5py.File(stream, "r") as node:
             for part in self.name.split("/"):
                 if not isinstance(node.get(part, getlink=True), h5py.HardLink):
-                    raise DamageError("it has changed since it was opened")
+                    raise CorruptFileError("it has changed since it was opened")
                 node = node[part]
             if _refusal(node, self.file) or node.shape != self.shape:
-                raise DamageError("it has changed since it was opened")
+                raise CorruptFileError("it has changed since it was opened")
             values = np.concatenate([node[(slice(None),) * axis + (slice(*span),)] for span in spans], axis)
         return to_complex(values[parts[0]], values[parts[1]]) if (parts := _parts(values.dtype)) else values

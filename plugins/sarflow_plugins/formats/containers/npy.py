@@ -11,8 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow_plugins.formats.containers.file import File
-from sarflow_plugins.formats.containers.stored import MOST_AXES, Contents, Flat, Stored, Whole, transposed
-from sarflow_plugins.formats.damage import DEFLATE_RATIO, DamageError
+from sarflow_plugins.formats.containers.stored import (
+    DEFLATE_RATIO,
+    MOST_AXES,
+    Contents,
+    CorruptFileError,
+    Flat,
+    Stored,
+    Whole,
+    transposed,
+)
 
 MAGIC, ARCHIVE_MAGIC = b"\x93NUMPY", b"PK\3\4"
 _LONGEST_HEADER = 2**16
@@ -34,16 +42,16 @@ class _Header:
 def _header(stream: IO[bytes]) -> _Header | str:
     start = stream.read(12)
     if len(start) < 12 or not start.startswith(MAGIC) or start[6] not in (1, 2, 3):
-        raise DamageError("its header is truncated or corrupt")
+        raise CorruptFileError("its header is truncated or corrupt")
     prefix = 10 if start[6] == 1 else 12
     length = prefix + int.from_bytes(start[8:prefix], "little")
     if not 12 < length <= _LONGEST_HEADER or len(text := start + stream.read(length - 12)) < length:
-        raise DamageError("its header is truncated or corrupt")
+        raise CorruptFileError("its header is truncated or corrupt")
     descr = re.search(rb"""['"]descr['"]: ?(?:['"]([^'"]{1,40})['"]|\[)""", text)
     order = re.search(rb"""['"]fortran_order['"]: ?(True|False)""", text)
     counts = re.search(rb"""['"]shape['"]: ?\(((?:\d{1,30}L?(?:, ?|(?=\))))*)\)""", text)
     if not (descr and order and counts):
-        raise DamageError("its header is corrupt")
+        raise CorruptFileError("its header is corrupt")
     if descr[1] == b"|O":
         return "it holds Python objects, which are never unpickled"
     if not re.fullmatch(rb"[<>|=]?(?:[iu][1248]|f[248]|c8|c16)", descr[1] or b""):
@@ -68,10 +76,10 @@ def read_npz(file: File) -> Contents:
         try:
             archive = zipfile.ZipFile(stream)
         except zipfile.BadZipFile:
-            raise DamageError("it is truncated or corrupt") from None
+            raise CorruptFileError("it is truncated or corrupt") from None
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if len(members) > _MOST_MEMBERS:
-            raise DamageError(f"it holds over {_MOST_MEMBERS} arrays")
+            raise CorruptFileError(f"it holds over {_MOST_MEMBERS} arrays")
         return Contents("npz", {member.filename[:-4]: _member(file, stream, archive, member) for member in members})
 
 
@@ -88,7 +96,7 @@ def _member(file: File, stream: IO[bytes], archive: zipfile.ZipFile, member: zip
         return header.oriented(Flat.within(file, start + header.length, end, header.dtype, header.shape))
     claimed = math.prod(header.shape) * header.dtype.itemsize
     if claimed > min(member.file_size - header.length, DEFLATE_RATIO * min(member.compress_size, file.size)):
-        raise DamageError(f"the header of {member.filename} claims {claimed} bytes of data, more than it holds")
+        raise CorruptFileError(f"the header of {member.filename} claims {claimed} bytes of data, more than it holds")
     return header.oriented(_Deflated(header.shape, header.dtype.kind == "c", file, member.filename, header))
 
 
@@ -106,5 +114,5 @@ class _Deflated(Whole):
             while len(content) <= wanted and (block := inner.read(2**22)):
                 content += block
             if len(content) < wanted:
-                raise DamageError(f"{self.member} in it is truncated")
+                raise CorruptFileError(f"{self.member} in it is truncated")
         return np.frombuffer(content, self.header.dtype, count, self.header.length).reshape(self.shape)

@@ -12,11 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow_plugins.formats.containers.file import File
-from sarflow_plugins.formats.damage import DamageError
 
+DEFLATE_RATIO = 1032
+"""The most that deflate can shrink anything by. A header that claims more is corrupt."""
 Spans = Sequence[tuple[int, int]]
 """Runs of indices, each from its start up to its stop."""
 MOST_AXES = 8
+
+
+class CorruptFileError(ValueError):
+    """A file is damaged. The message is a clause that says how."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,7 @@ class Flat(Stored):
         """The array, if it fits before the byte `end`."""
         claimed, held = math.prod(shape) * dtype.itemsize, max(min(end, file.size) - offset, 0)
         if claimed > held:
-            raise DamageError(f"it is truncated: its header claims {claimed} bytes of data, but it holds {held}")
+            raise CorruptFileError(f"it is truncated: its header claims {claimed} bytes of data, but it holds {held}")
         return cls(shape, dtype.kind == "c", file, offset, dtype)
 
     def read(self, axis: int, spans: Spans) -> NDArray[Any]:
@@ -66,7 +71,7 @@ class Flat(Stored):
                     stream.seek(self.offset + (plane * length + start) * stride)
                     content += stream.read((stop - start) * stride)
             if len(content) != math.prod(shape) * self.dtype.itemsize:
-                raise DamageError("it has changed since it was opened")
+                raise CorruptFileError("it has changed since it was opened")
         if self.dtype.kind != "V":
             return np.frombuffer(content, self.dtype).reshape(shape)
         words = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))

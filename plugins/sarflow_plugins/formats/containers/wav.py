@@ -11,8 +11,7 @@ import numpy as np
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.containers.file import File
-from sarflow_plugins.formats.containers.stored import Contents, Flat
-from sarflow_plugins.formats.damage import DamageError
+from sarflow_plugins.formats.containers.stored import Contents, CorruptFileError, Flat
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _CODINGS = {(_INTEGER, 1): "u1", (_INTEGER, 2): "<i2", (_INTEGER, 3): "V3", (_INTEGER, 4): "<i4"}
@@ -28,12 +27,12 @@ def read_wav(file: File) -> Contents:
     with file.opened() as stream:
         chunks, start, length = _chunks(stream)
         if len(coding := chunks.get(b"fmt ", b"")) < 16:
-            raise DamageError("its header does not say how the samples are coded")
+            raise CorruptFileError("its header does not say how the samples are coded")
         tag, channels, rate, _, frame_bytes = struct.unpack("<HHIIH", coding[:14])
         if tag == _EXTENSIBLE:
             tag = int.from_bytes(coding[24:26], "little")
         if not channels or not rate or frame_bytes % channels:
-            raise DamageError("its header is corrupt")
+            raise CorruptFileError("its header is corrupt")
         if (code := _CODINGS.get((tag, frame_bytes // channels))) is None:
             raise SarflowError(f"{file.name} is compressed audio, or damaged. Record or export it as plain PCM.")
         if length == 0xFFFFFFFF and b"ds64" in chunks:
@@ -61,4 +60,4 @@ def _chunks(stream: IO[bytes]) -> tuple[dict[bytes, bytes], int, int]:
             return chunks, position + 8, length
         chunks[name] = stream.read(min(length, 40))
         position += 8 + length + length % 2
-    raise DamageError("it is truncated or corrupt before its samples begin")
+    raise CorruptFileError("it is truncated or corrupt before its samples begin")

@@ -5,14 +5,14 @@ from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import Format, LocalFrame, Source
+from sarflow_plugins.formats._common.georeferencing import GeoOptions
 from sarflow_plugins.formats.nga import require_sarkit
 from sarflow_plugins.formats.nga.files import StoredFile, starting_with
-from sarflow_plugins.formats.placing import Placing
 
 _SIGNATURES = (b"CPHD/",)
 
 
-class CphdOptions(Placing):
+class CphdOptions(GeoOptions):
     channel: str | int | None = None
     """Reading: the identifier of the one channel to open. By default all, if they are of one size."""
 

@@ -26,14 +26,19 @@ class Compensated:
     is_bistatic: bool
 
     @classmethod
-    def of(cls, history: xr.Dataset, centre: Real, frame: LocalFrame) -> Compensated:
+    def of(cls, phase_history: xr.Dataset, centre: Real, frame: LocalFrame) -> Compensated:
         """`centre` is the middle of the scene."""
-        band, beam, motion, signal = Band.of(history), Beam.of(history), Motion.of(history), history["signal"].data
+        band, beam, motion, signal = (
+            Band.of(phase_history),
+            Beam.of(phase_history),
+            Motion.of(phase_history),
+            phase_history["signal"].data,
+        )
         ends = np.sort([band.start, band.start + band.step * (band.count - 1)], axis=0)
         step, middle = np.abs(band.step), ends.mean(axis=0)
         if (falls := band.step < 0).any():
             signal = da.where(falls[:, None], signal[:, ::-1], signal)
-        pace = 1 / band.chirp_rate if band.chirp_rate and "tx_velocity" in history else 0.0
+        pace = 1 / band.chirp_rate if band.chirp_rate and "tx_velocity" in phase_history else 0.0
         # The standard's positions are those at the middle of the band.
         moved = motion.velocity * (pace * (middle - band.position_frequency))[:, None]
         motion = Motion(motion.time, motion.position + moved, motion.velocity)
@@ -92,15 +97,15 @@ def _clear_of_track(motion: Motion, point: Real) -> Real:
     least, middle = _LEAST_ANGLE * motion.ranges(point).max(), len(motion.time) // 2
     if 0 <= (clearance := motion.position[..., 2].min() - point[2]) < least:
         point = point - [0, 0, least - clearance]
-    aside = np.cross([0, 0, 1], motion.velocity[:, middle].mean(axis=0))
-    aside = aside / max(float(np.linalg.norm(aside)), 1e-12)
-    if abs(offset := (point - motion.position[:, middle].mean(axis=0)) @ aside) < least:
-        point = point + (least - offset) * aside
+    sideways = np.cross([0, 0, 1], motion.velocity[:, middle].mean(axis=0))
+    sideways = sideways / max(float(np.linalg.norm(sideways)), 1e-12)
+    if abs(offset := (point - motion.position[:, middle].mean(axis=0)) @ sideways) < least:
+        point = point + (least - offset) * sideways
     return point
 
 
 def _refer(block: Complex, terms: Real) -> Complex:
     first, step, middle, shift, slope = terms.T[..., None]
     frequency = first + step * np.arange(block.shape[1])
-    turns = 2 * frequency / SPEED_OF_LIGHT * (shift + slope * (frequency - middle))
-    return block * np.exp(2j * np.pi * (turns % 1).astype(np.float32))
+    cycles = 2 * frequency / SPEED_OF_LIGHT * (shift + slope * (frequency - middle))
+    return block * np.exp(2j * np.pi * (cycles % 1).astype(np.float32))

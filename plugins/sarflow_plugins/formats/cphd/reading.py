@@ -1,6 +1,6 @@
 """Opens a CPHD file as lazy phase history, in east, north and up at its image area reference point.
 
-Beyond the model in `spectra`, a scatterer whose range rate exceeds the SRP's by Δv has the phase, in turns,
+Beyond the model in `vectors`, a scatterer whose range rate exceeds the SRP's by Δv has the phase, in cycles,
 
     SGN · (f Δτ aFDOP + Δv (aFRR1 (f − f₀) + aFRR2 (f − f₀)²)).
 
@@ -18,19 +18,18 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow.plugin import SPEED_OF_LIGHT, LocalFrame, Real, warn
-from sarflow_plugins.formats.channels import shared
+from sarflow_plugins.formats._common.channels import shared
 from sarflow_plugins.formats.cphd.layout import Channel, Layout
 from sarflow_plugins.formats.cphd.scene import Reach, area_corners
-from sarflow_plugins.formats.cphd.spectra import Spectra
-from sarflow_plugins.formats.cphd.vectors import BORESIGHT, Vectors
+from sarflow_plugins.formats.cphd.vectors import BORESIGHT, Spectra, Vectors
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection
 from sarflow_plugins.formats.nga.files import StoredFile
 
 BEAMWIDTH = "sarflow_beamwidth_deg"
 """An added channel parameter, which goes with the added PVP of the boresight."""
-_NEGLIGIBLE_TURNS = 0.01
-_NEGLIGIBLE_CELLS = 0.02
+_NEGLIGIBLE_CYCLES = 0.01
+_NEGLIGIBLE_RESOLUTIONS = 0.02
 # aFDOP is twice a range rate over c: this is 150 km/s.
 _LARGEST_STRETCH = 1e-3
 
@@ -134,15 +133,15 @@ def _stretch(vectors: Vectors, window: tuple[float, float]) -> Real | float:
     if largest > _LARGEST_STRETCH:
         warn(f"An aFDOP of {largest:.3g} is impossible for twice a range rate over c, so aFDOP is left out.")
         return 1.0
-    turns = largest * vectors["FX2"].max() * 2 * np.abs(window).max() / SPEED_OF_LIGHT
-    return 1 + vectors["aFDOP"] if turns > _NEGLIGIBLE_TURNS else 1.0
+    cycles = largest * vectors["FX2"].max() * 2 * np.abs(window).max() / SPEED_OF_LIGHT
+    return 1 + vectors["aFDOP"] if cycles > _NEGLIGIBLE_CYCLES else 1.0
 
 
 def _chirp_rate(vectors: Sequence[Vectors], corners: Real) -> float | None:
     """The rate of the sweep, in hertz a second, if the motion during it shifts any of `corners` noticeably."""
     first = vectors[0]
     rates = np.array([first.motion.range_rates(corner) for corner in corners]) - first.motion.range_rates(first.srp)
-    if (cells := np.abs(rates * first["aFRR1"] * first.bandwidth).max()) <= _NEGLIGIBLE_CELLS:
+    if (shift := np.abs(rates * first["aFRR1"] * first.bandwidth).max()) <= _NEGLIGIBLE_RESOLUTIONS:
         return None
     linear, square, centre = np.hstack([[each["aFRR1"], each["aFRR2"], each.center_frequency] for each in vectors])
     is_one_sweep = np.allclose(linear, linear[0], 1e-3, 0) and np.allclose(centre, centre[0], 1e-9, 0)
@@ -150,7 +149,7 @@ def _chirp_rate(vectors: Sequence[Vectors], corners: Real) -> float | None:
         return float(2 * centre[0] / (SPEED_OF_LIGHT * linear[0]))
     warn(
         "aFRR1 and aFRR2 do not describe one linear sweep, so they are left out. "
-        f"If they are right, the image area's corners shift or blur by up to {cells:.2g} range cells."
+        f"If they are right, the image area's corners shift or blur by up to {shift:.2g} range resolutions."
     )
     return None
 

@@ -42,10 +42,10 @@ class Reach:
             return None
         srp, apex = self.vectors.srp[self._pulses], self.vectors.motion.position[0, self._pulses]
         # A milliradian to one side of each SRP.
-        aside = 1e-3 * np.cross([0, 0, 1], srp - apex)
-        if not (turns := float(np.median(np.abs(self._doppler((srp + aside)[None]))))):
+        sideways = 1e-3 * np.cross([0, 0, 1], srp - apex)
+        if not (cycles := float(np.median(np.abs(self._doppler((srp + sideways)[None]))))):
             return None
-        half_angle = 1e-3 * 0.5 / turns
+        half_angle = 1e-3 * 0.5 / cycles
         travel = np.linalg.norm(np.ptp(srp, axis=0)) / np.median(np.linalg.norm(srp - apex, axis=1))
         return min(float(np.degrees(half_angle)), 120.0) if travel > half_angle / 2 else None
 
@@ -86,7 +86,7 @@ class Reach:
         return np.linalg.norm(self.vectors.motion.position[:, None, pulses] - points, axis=-1).mean(axis=0)
 
     def _doppler(self, points: Real) -> Real:
-        """Turns from one pulse to the next, less those of the pulse's own SRP, as `(point, pulse)`."""
+        """Cycles from one pulse to the next, less those of the pulse's own SRP, as `(point, pulse)`."""
         pulses = self._pulses
         mine, its = (
             self._ranges(each, pulses + 1) - self._ranges(each, pulses)

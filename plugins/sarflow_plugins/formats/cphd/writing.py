@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 import sarflow as sf
 from sarflow.plugin import LocalFrame, Real, default_grid, phase_histories
-from sarflow_plugins.formats.channels import is_polarisation
+from sarflow_plugins.formats._common.channels import is_polarisation
+from sarflow_plugins.formats._common.flat_files import local_draft, store
 from sarflow_plugins.formats.cphd.compensation import Compensated
 from sarflow_plugins.formats.cphd.layout import END_OF_SECTION
 from sarflow_plugins.formats.cphd.reading import BEAMWIDTH
 from sarflow_plugins.formats.cphd.vectors import BORESIGHT
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection
-from sarflow_plugins.formats.streaming import local_draft, store
 
 _NAMESPACE = "http://api.nsgreg.nga.mil/schema/cphd/1.1.0"
 # Readers look a channel up by putting its identifier in quotes.
@@ -30,9 +30,9 @@ def write(echoes: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem,
         raise sf.SarflowError(
             "CPHD holds whole echoes. Save an image as .nitf or .tif, and compressed echoes as .zarr."
         )
-    histories, grid, collection = phase_histories(echoes), default_grid(echoes), Collection.of(echoes)
+    converted, grid, collection = phase_histories(echoes), default_grid(echoes), Collection.of(echoes)
     centre = np.append(grid.centre()[:2], np.mean(grid.height))
-    channels = dict(zip(_identifiers(echoes), (Compensated.of(each, centre, frame) for each in histories), strict=True))
+    channels = dict(zip(_identifiers(echoes), (Compensated.of(each, centre, frame) for each in converted), strict=True))
     root = xml.new_root(_NAMESPACE, "CPHD")
     document = sarkit.cphd.ElementWrapper(root)
     document.from_dict(_description(channels, collection) | {"SceneCoordinates": _scene(grid, frame)})

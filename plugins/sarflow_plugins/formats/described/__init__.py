@@ -13,22 +13,22 @@ from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described import finding
 
 
-class Describing(Options):
+class DescribedOptions(Options):
     # The history holds the description's content instead, and a URL may hold a password.
     description: str | Path | dict[str, Any] | None = Field(None, exclude=True)
     """The path or content of a description to apply to the data file that is opened. By default the one beside it."""
 
 
-class Described(Format[Describing]):
+class Described(Format[DescribedOptions]):
     name = "described"
     summary = "Your own radar's data, with a YAML description; `sarflow init` writes one"
     accepts = ".npy, .npz, .mat, HDF5, text, WAV or raw binary; open the description, its folder or the data file"
-    options = Describing
+    options = DescribedOptions
 
     def detect(self, source: Source) -> bool:
         return bool(finding.descriptions(source) or finding.beside(source))
 
-    def read(self, source: Source, options: Describing) -> xr.Dataset:
+    def read(self, source: Source, options: DescribedOptions) -> xr.Dataset:
         from sarflow_plugins.formats.described.arrays import Files
         from sarflow_plugins.formats.described.echoes import echoes_of
         from sarflow_plugins.formats.described.schema import Description

@@ -6,12 +6,12 @@ import numpy as np
 
 from sarflow import SarflowError
 from sarflow.plugin import Real
+from sarflow_plugins._text.tables import Decimal
 from sarflow_plugins.formats.containers import choose, contents_of
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Stored, squeezed
 from sarflow_plugins.formats.described.finding import Folder
 from sarflow_plugins.formats.described.schema import LARGEST, Values
-from sarflow_plugins.tables import Decimal
 
 
 class Files:

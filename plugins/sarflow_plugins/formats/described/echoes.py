@@ -14,8 +14,8 @@ from sarflow_plugins.formats.described.arrays import Files
 from sarflow_plugins.formats.described.layout import Layout
 from sarflow_plugins.formats.described.recording import Recording
 from sarflow_plugins.formats.described.schema import LOWEST_FREQUENCY, Description, Pulses, Steps, Sweeps, Values
+from sarflow_plugins.formats.described.sign_search import DECISIVE_DB, lead_db
 from sarflow_plugins.formats.described.track import Track, track_of
-from sarflow_plugins.formats.described.trial import DECISIVE_DB, lead_db
 
 _DIMS = ("channel", "pulse", "sample")
 _MOST_GAIN_DB = 300

@@ -14,8 +14,7 @@ from sarflow import SarflowError
 from sarflow_plugins.formats.containers import choose, contents_of, kind_of
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Flat, Paired, Stored, squeezed
-from sarflow_plugins.formats.described.cuts import Cut, Means
-from sarflow_plugins.formats.described.layout import AXES, Layout
+from sarflow_plugins.formats.described.layout import AXES, Cut, Layout, Means
 from sarflow_plugins.formats.described.schema import Data
 from sarflow_plugins.formats.described.sync import Edges, MarkedSweeps
 

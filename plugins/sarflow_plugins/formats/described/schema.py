@@ -12,9 +12,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, Pos
 
 from sarflow import SarflowError
 from sarflow.plugin import Geometry, Options, parse_options
+from sarflow_plugins._text.tables import Decimal
 from sarflow_plugins.geometry import sarflow_plugins as geometries
-from sarflow_plugins.geometry.logs import Logged
-from sarflow_plugins.tables import Decimal
+from sarflow_plugins.geometry.measured import LogOptions
 
 LOWEST_FREQUENCY = 1e5
 # Nothing physical comes near these, and products of them stay within float64.
@@ -182,7 +182,7 @@ class Rail(Pointing):
         return self
 
 
-class Recorded(Logged, Pointing):
+class Recorded(LogOptions, Pointing):
     variable: Name | tuple[Name, Name, Name] | None = None
     """In place of a table: one array `(pulse, 3)`, or three vectors, in metres."""
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from sarflow import SarflowError
 from sarflow.plugin import LocalFrame, Real, warn
+from sarflow_plugins._text.tables import Table
 from sarflow_plugins.formats.containers import kind_of
 from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described.arrays import Files
 from sarflow_plugins.formats.described.schema import GEOMETRIES, Description, Mount, Pointing, Rail, Recorded
-from sarflow_plugins.geometry.logs import Fixes, read_fixes
-from sarflow_plugins.tables import Table
+from sarflow_plugins.geometry.measured import Fixes, read_fixes
 
 _UP = np.array([0.0, 0.0, 1.0])
 _SHAPES_ONLY = ("arc", "circular")

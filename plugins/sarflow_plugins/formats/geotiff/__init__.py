@@ -8,12 +8,11 @@ from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import Format
-from sarflow_plugins.formats.optional import require
-from sarflow_plugins.formats.placing import Placing
-from sarflow_plugins.formats.rasters import raster
+from sarflow_plugins.formats._common.georeferencing import GeoOptions, raster
+from sarflow_plugins.formats._common.libraries import require
 
 
-class GeoTiffOptions(Placing):
+class GeoTiffOptions(GeoOptions):
     pixels: Literal["db", "gray", "amplitude", "complex"] = "db"
     """Decibels above a floor, the same in 8 bits for any picture viewer, the plain amplitude, or the complex image."""
     dynamic_range_db: float | None = pydantic.Field(default=None, gt=0)

@@ -1,5 +1,8 @@
-"""Where a raster's pixels lie, in the terms that GDAL takes."""
+"""Where a raster's pixels lie, in the terms that GDAL takes. It can place only square pixels, not polar ones."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +12,15 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.transform import Affine
 
+import sarflow as sf
 from sarflow.plugin import LocalFrame, Real, warn
+from sarflow_plugins.formats._common.georeferencing import Strip, spacing_of
 from sarflow_plugins.formats.nga import require_sarkit
-from sarflow_plugins.formats.strips import Strip
 
 _LOCAL = 'LOCAL_CS["Local frame",UNIT["metre",1],AXIS["x",EAST],AXIS["y",NORTH]]'
 _GEODETIC = "+proj=longlat +datum=WGS84"
 _LATTICE = 11
+_MOST_GROWTH = 64
 
 
 def local(columns: Real, rows: Real) -> dict[str, Any]:
@@ -72,3 +77,36 @@ def _lattice(*shape: int) -> tuple[Any, Any]:
     """The row and the column of some pixels that are spread evenly, the corners among them."""
     rows, columns = np.meshgrid(*(np.unique(np.linspace(0, size - 1, _LATTICE).round().astype(int)) for size in shape))
     return rows.ravel(), columns.ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Fan:
+    grid: sf.Grid
+    """With both axes rising."""
+    x: Real
+    y: Real
+    """Falling."""
+
+    @classmethod
+    def of(cls, image: xr.Dataset) -> Fan:
+        bearing_step, step = (spacing_of(image, dim, "GeoTIFF") for dim in ("bearing", "range"))
+        grid = sf.Grid.of(image)
+        rim = grid.crop(slice(None), [0, -1]).points().reshape(-1, 3)[:, :2]
+        low, high = rim.min(axis=0), rim.max(axis=0)
+        # Half of a polar pixel's shorter side at mid-range, so that a point does not fall between the samples.
+        spacing = min(step, np.radians(bearing_step) * grid.coords["range"].mean()) / 2
+        spacing = max(spacing, np.sqrt(np.prod(high - low) / (_MOST_GROWTH * np.prod(grid.shape))))
+        x, y = (
+            start + spacing * np.arange(int(size / spacing) + 2) for start, size in zip(low, high - low, strict=True)
+        )
+        return cls(grid, x, y[::-1])
+
+    def resampled(self, amplitude: Real, rows: slice) -> Real:
+        """Some `rows` of the square pixels, from `amplitude(bearing, range)`. They are zero outside the fan."""
+        from scipy.ndimage import map_coordinates
+
+        bearings, ranges = self.grid.coords.values()
+        east, north = self.x - self.grid.origin[0], self.y[rows, None] - self.grid.origin[1]
+        bearing = (np.degrees(np.arctan2(north, east)) - bearings[0]) % 360
+        index = bearing / (bearings[1] - bearings[0]), (np.hypot(east, north) - ranges[0]) / (ranges[1] - ranges[0])
+        return map_coordinates(amplitude, index, order=1)

@@ -18,12 +18,11 @@ from rasterio.windows import Window
 
 import sarflow as sf
 from sarflow.plugin import LocalFrame, warn
+from sarflow_plugins.formats._common.flat_files import local_draft, store
+from sarflow_plugins.formats._common.georeferencing import spacing_of
 from sarflow_plugins.formats.blocks import runs
-from sarflow_plugins.formats.geotiff import placement
 from sarflow_plugins.formats.geotiff.levels import Levels
-from sarflow_plugins.formats.geotiff.polar import Fan
-from sarflow_plugins.formats.rasters import spacing_of
-from sarflow_plugins.formats.streaming import local_draft, store
+from sarflow_plugins.formats.geotiff.placement import Fan, controlled, local, projected
 
 _TILE = 256
 _CACHE_BYTES = 64 * 2**20
@@ -68,7 +67,7 @@ def write(
 def _arranged(image: xr.Dataset, frame: LocalFrame | None) -> tuple[xr.Dataset, Fan | None, dict[str, Any]]:
     """`image` in the order in which it is stored, the way to square pixels if it is polar, and their place."""
     rows, columns = (str(dim) for dim in image["image"].dims[-2:])
-    if frame and rows == "azimuth" and (points := placement.controlled(image, frame)):
+    if frame and rows == "azimuth" and (points := controlled(image, frame)):
         return image, None, points
     # North is up, and so is the direction of flight.
     wanted = {rows: 1 if rows == "bearing" else -1, columns: 1}
@@ -84,8 +83,8 @@ def _arranged(image: xr.Dataset, frame: LocalFrame | None) -> tuple[xr.Dataset, 
             "For a map, focus on a grid (--method backprojection)."
         )
     if frame is None or rows == "azimuth":
-        return image, fan, placement.local(x, y)
-    return image, fan, placement.projected(x, y, float(np.mean(sf.Grid.of(image).height)), frame)
+        return image, fan, local(x, y)
+    return image, fan, projected(x, y, float(np.mean(sf.Grid.of(image).height)), frame)
 
 
 def _band_names(image: xr.Dataset) -> list[str]:

@@ -2,7 +2,7 @@
 
 import warnings
 
-from sarflow_plugins.formats.optional import require
+from sarflow_plugins.formats._common.libraries import require
 
 
 def require_sarkit(format: str) -> None:

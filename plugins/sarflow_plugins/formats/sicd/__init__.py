@@ -4,24 +4,24 @@ import xarray as xr
 from fsspec import AbstractFileSystem
 
 from sarflow.plugin import Format, LocalFrame, Source
+from sarflow_plugins.formats._common.georeferencing import GeoOptions
 from sarflow_plugins.formats.nga import require_sarkit
 from sarflow_plugins.formats.nga.files import StoredFile, starting_with
-from sarflow_plugins.formats.placing import Placing
 
 _SIGNATURES = (b"NITF0", b"NSIF0")
 
 
-class Sicd(Format[Placing]):
+class Sicd(Format[GeoOptions]):
     name = "sicd"
     summary = "Sensor Independent Complex Data in NITF, versions 1.1 to 1.5"
     accepts = "one file; writes one channel of a complex image on a level Cartesian grid, of a strip, or from a SICD"
-    options = Placing
+    options = GeoOptions
     suffixes = (".nitf", ".ntf")
 
     def detect(self, source: Source) -> bool:
         return any(starting_with(source, _SIGNATURES))
 
-    def read(self, source: Source, options: Placing) -> xr.Dataset:
+    def read(self, source: Source, options: GeoOptions) -> xr.Dataset:
         options.check_reading("SICD")
         require_sarkit("SICD")
         from sarflow_plugins.formats.sicd.reading import read
@@ -30,7 +30,7 @@ class Sicd(Format[Placing]):
         with file.explained():
             return read(file)
 
-    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: Placing) -> None:
+    def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: GeoOptions) -> None:
         options.check_writing(dataset)
         require_sarkit("SICD")
         from sarflow_plugins.formats.sicd.writing import write

@@ -15,9 +15,9 @@ import sarkit.sicd
 from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
+from sarflow_plugins.formats._common.flat_files import local_draft, store
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.files import StoredFile
-from sarflow_plugins.formats.streaming import local_draft, store
 
 VERSIONS = ("1.1.0", "1.2.0", "1.2.1", "1.3.0", "1.4.0", "1.5")
 PIXEL_BYTES = {"RE32F_IM32F": 8, "RE16I_IM16I": 4, "AMP8I_PHS8I": 2}

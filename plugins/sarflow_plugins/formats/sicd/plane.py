@@ -10,9 +10,8 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow.plugin import Beam, Complex, Real
+from sarflow_plugins.formats._common.georeferencing import Strip, spacing_of
 from sarflow_plugins.formats.nga.collection import Motion
-from sarflow_plugins.formats.rasters import spacing_of
-from sarflow_plugins.formats.strips import Strip
 
 _USE_A_GRID = "Focus on a level Cartesian grid (--x and --y, or --spacing), or save as .tif or .zarr."
 
@@ -99,9 +98,9 @@ def _slant(image: xr.Dataset, centre: dict[str, float]) -> tuple[Strip, Real, di
 
 def modulated(pixels: da.Array, offsets: tuple[Real, Real], frequency: Real) -> da.Array:
     """`pixels` times a plane wave of `frequency(2)` cycles a metre along rows and columns."""
-    rows, columns = (_wave(offset * cycles) for offset, cycles in zip(offsets, frequency, strict=True))
+    rows, columns = (_phasor(offset * each) for offset, each in zip(offsets, frequency, strict=True))
     return (pixels * rows[:, None] * columns).astype(np.complex64)
 
 
-def _wave(turns: Real) -> Complex:
-    return np.exp(2j * np.pi * turns).astype(np.complex64)
+def _phasor(cycles: Real) -> Complex:
+    return np.exp(2j * np.pi * cycles).astype(np.complex64)

@@ -36,14 +36,14 @@ def read(file: StoredFile) -> xr.Dataset:
 
 
 def _azimuth_carrier(root: xml.Element, offsets: tuple[Real, Real]) -> Real | None:
-    """The phase in turns, by powers of azimuth and range, whose slope along azimuth is the spectrum's centre."""
+    """The phase in cycles, by powers of azimuth and range, whose slope along azimuth is the spectrum's centre."""
     path = "Grid/Col/DeltaKCOAPoly"
     if not xml.find_all(root, path) or not (centre := xml.polynomial(root, path, 2)).any():
         return None
-    turns = polynomial.polyint(centre.T, axis=0)
-    if polynomial.polyval2d(np.abs(offsets[1]).max(), np.abs(offsets[0]).max(), np.abs(turns)) > 1e12:
+    cycles = polynomial.polyint(centre.T, axis=0)
+    if polynomial.polyval2d(np.abs(offsets[1]).max(), np.abs(offsets[0]).max(), np.abs(cycles)) > 1e12:
         raise ValueError(f"its {path} is impossibly large")
-    return turns
+    return cycles
 
 
 def _pixels(file: StoredFile, container: Container) -> da.Array:

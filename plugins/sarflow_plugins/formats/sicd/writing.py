@@ -1,33 +1,44 @@
-"""Writes one channel of a complex image as SICD, with complex float pixels."""
+"""Writes one channel of a complex image as SICD, with complex float pixels.
 
+An image that sarflow formed gets the grid type PLANE, on which a pixel's position is exact.
+"""
+
+import dataclasses
 from typing import Any
 
 import dask.array as da
+import numpy as np
+import sarkit.sicd
 import xarray as xr
 from fsspec import AbstractFileSystem
+from numpy.polynomial import polynomial
 
-from sarflow import SarflowError
-from sarflow.plugin import LocalFrame
+import sarflow as sf
+from sarflow.plugin import Beam, LocalFrame, Real, warn
+from sarflow_plugins.formats._common.channels import is_polarisation
+from sarflow_plugins.formats._common.georeferencing import raster
 from sarflow_plugins.formats.nga import xml
-from sarflow_plugins.formats.nga.collection import Collection
-from sarflow_plugins.formats.rasters import raster
+from sarflow_plugins.formats.nga.collection import Collection, Motion
+from sarflow_plugins.formats.sicd import native
 from sarflow_plugins.formats.sicd.container import lay_out, write_nitf
 from sarflow_plugins.formats.sicd.inherited import Inherited, is_conjugated
-from sarflow_plugins.formats.sicd.metadata import describe
+from sarflow_plugins.formats.sicd.plane import Plane, modulated
+from sarflow_plugins.formats.sicd.support import Support
 
 _LEVELS = ("TOP SECRET", "SECRET", "CONFIDENTIAL", "RESTRICTED")
+_TRACK_DEGREE = 5
 
 
 def write(dataset: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem, path: str) -> None:
     image = raster(dataset, "SICD")
     if (count := image.sizes.get("channel", 1)) > 1:
-        raise SarflowError(
+        raise sf.SarflowError(
             f"A SICD holds one channel, and this image has {count}. Save each image.isel(channel=...) on its own, "
             "open one channel of a CPHD with -r channel=NAME, or save as .tif or .zarr."
         )
     image = image.isel(channel=0, missing_dims="ignore")
     if image["image"].dtype.kind != "c":
-        raise SarflowError("SICD needs a complex image, and this one is real. Save it as .tif or .zarr.")
+        raise sf.SarflowError("SICD needs a complex image, and this one is real. Save it as .tif or .zarr.")
     pixels: da.Array
     if "sicd" in image.attrs:
         inherited = Inherited.of(image)
@@ -35,10 +46,10 @@ def write(dataset: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem
         pixels = pixels.conj() if is_conjugated(root) else pixels
     elif "tx_position" in image and {"center_frequency", "bandwidth"} <= set(image.attrs):
         collection = Collection.of(image)
-        root, pixels = describe(image, frame, collection)
+        root, pixels = _describe(image, frame, collection)
         nitf = lay_out(root, _headers(collection))
     else:
-        raise SarflowError(
+        raise sf.SarflowError(
             "SICD needs the antennas' positions and the band, and this image has neither. Save it as .tif or .zarr."
         )
     if "phase_error" in image:
@@ -59,3 +70,115 @@ def _headers(collection: Collection) -> dict[str, Any]:
         "im_subheader_part": security | {"isorce": collector[:42]},
         "de_subheader_part": security,
     }
+
+
+def _describe(image: xr.Dataset, frame: LocalFrame, collection: Collection) -> tuple[xml.Element, da.Array]:
+    """The XML and the pixels `(row, column)` of one channel of an image that has its geometry."""
+    motion, beam = Motion.of(image), Beam.of(image)
+    motion = dataclasses.replace(motion, time=motion.time - motion.time[0])
+    plane = Plane.of(image, motion, beam)
+    support, is_bistatic = Support.of(image, plane, motion, beam), motion.is_bistatic(plane.scp)
+    if (excess := (support.bandwidth * plane.spacing).max()) > 1.001:
+        warn(
+            f"The pixels are {excess:.2g} times too coarse for the image's spectrum, so other tools cannot "
+            "interpolate this SICD. Focus with a finer spacing."
+        )
+    size = dict(zip(("NumRows", "NumCols"), plane.pixels.shape, strict=True))
+    low, high = image.attrs["center_frequency"] + np.array([-0.5, 0.5]) * image.attrs["bandwidth"]
+    label = str(image["channel"].values) if "channel" in image.coords else ""
+    sent, pair = (label[0], ":".join(label)) if is_polarisation(label) else ("UNKNOWN", "UNKNOWN")
+    position, beamwidth = _position(motion, beam, plane, frame)
+    # Bistatic geometry came with 1.4.0, and more tools read 1.3.0.
+    root = xml.new_root(f"urn:SICD:{'1.4.0' if is_bistatic else '1.3.0'}", "SICD")
+    document = sarkit.sicd.ElementWrapper(root)
+    document.from_dict(
+        {
+            "CollectionInfo": collection.identity(is_bistatic, support.is_staring),
+            "ImageCreation": {"Application": f"sarflow {sf.__version__}"},
+            "ImageData": size
+            | {"PixelType": "RE32F_IM32F", "FirstRow": 0, "FirstCol": 0, "FullImage": size}
+            | {"SCPPixel": [int(np.abs(axis).argmin()) for axis in plane.offsets]},
+            "GeoData": {
+                "EarthModel": "WGS_84",
+                "SCP": {"ECF": frame.to_ecef(plane.scp), "LLH": frame.to_geodetic(plane.scp)},
+                "ImageCorners": frame.to_geodetic(plane.corners)[:, :2],
+            },
+            "Grid": {
+                "ImagePlane": "SLANT" if plane.strip else "GROUND",
+                "Type": "PLANE",
+                "TimeCOAPoly": support.time,
+                "Row": _direction(0, plane, support, frame),
+                "Col": _direction(1, plane, support, frame),
+            },
+            "Timeline": {"CollectStart": collection.start_time, "CollectDuration": motion.time[-1]},
+            "Position": position,
+            "RadarCollection": {
+                "TxFrequency": {"Min": low, "Max": high},
+                "TxPolarization": sent,
+                "RcvChannels": {
+                    "@size": 1,
+                    "ChanParameters": [{"@index": 1, "TxRcvPolarization": pair, "RcvAPCIndex": 1}],
+                },
+            },
+            "ImageFormation": {
+                "RcvChanProc": {"NumChanProc": 1, "ChanIndex": [1]},
+                "TxRcvPolarizationProc": pair,
+                "TStartProc": 0.0,
+                "TEndProc": motion.time[-1],
+                "TxFrequencyProc": {"MinProc": low, "MaxProc": high},
+                "ImageFormAlgo": "OTHER",
+                **dict.fromkeys(("STBeamComp", "ImageBeamComp", "AzAutofocus", "RgAutofocus"), "NO"),
+                "Processing": [native.note(image, plane, frame, beamwidth)],
+            },
+        }
+    )
+    with np.errstate(all="ignore"):
+        document["SCPCOA"] = sarkit.sicd.compute_scp_coa(root.getroottree())
+    # For antennas that are level with the scene these angles are 0, and rounding can put their cosines above 1.
+    for tag, value in (("GrazeAng", 0), ("IncidenceAng", 90), ("SlopeAng", 0), ("LayoverAng", 0)):
+        if np.isnan(document["SCPCOA"][tag]):
+            document["SCPCOA"][tag] = value
+    xml.require_valid(root, sarkit.sicd.VERSION_INFO, "SICD")
+    return root, plane.pixels if plane.strip else modulated(plane.pixels, plane.offsets, -support.centre)
+
+
+def _direction(axis: int, plane: Plane, support: Support, frame: LocalFrame) -> dict[str, Any]:
+    limit = 0.5 / plane.spacing[axis]
+    bandwidth = min(support.bandwidth[axis], 2 * limit)
+    centres = polynomial.polygrid2d(plane.offsets[0][[0, -1]], plane.offsets[1][[0, -1]], support.drift[axis])
+    ends = centres.min() - bandwidth / 2, centres.max() + bandwidth / 2
+    if ends[0] < -limit or ends[1] > limit:
+        ends = -limit, limit
+    return {
+        "UVectECF": plane.axes[axis] @ frame.axes,
+        "SS": plane.spacing[axis],
+        "ImpRespWid": support.width[axis],
+        "Sgn": -1,
+        "ImpRespBW": bandwidth,
+        "KCtr": support.centre[axis],
+        "DeltaK1": ends[0],
+        "DeltaK2": ends[1],
+        "DeltaKCOAPoly": support.drift[axis],
+    } | ({"WgtType": {"WindowName": support.window.name.upper()}} if support.window else {})
+
+
+def _position(
+    motion: Motion, beam: Beam | None, plane: Plane, frame: LocalFrame
+) -> tuple[dict[str, Any], float | None]:
+    """The Position element, and the beam's width if its GRPPoly follows the boresight."""
+    duration = motion.time[-1]
+    degree = min(_TRACK_DEGREE, len(motion.time) - 1)
+
+    def fitted(points: Real) -> Real:
+        local = polynomial.polyfit(motion.time / duration, points, degree) / duration ** np.arange(degree + 1)[:, None]
+        return np.vstack([frame.to_ecef(local[0]), local[1:] @ frame.axes])
+
+    tx, rx = (fitted(each) for each in motion.position)
+    aim, width = frame.to_ecef(plane.scp[None]), None
+    if beam:
+        distance = motion.ranges(plane.scp).min()
+        target = beam.apex + distance * beam.ahead
+        miss = frame.from_ecef(polynomial.polyval(motion.time, followed := fitted(target)).T) - target
+        if np.degrees(np.abs(miss).max() / distance) < beam.width_deg / 10:
+            aim, width = followed, beam.width_deg
+    return {"ARPPoly": (tx + rx) / 2, "GRPPoly": aim, "TxAPCPoly": tx, "RcvAPC": [rx]}, width

@@ -13,7 +13,7 @@ from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import FORMAT_VERSION
-from sarflow_plugins.formats.zarr.landing import PARTIAL, land
+from sarflow_plugins.formats.zarr.atomic_write import PARTIAL, write_atomically
 
 NAME = "zarr.json"
 VERSION_2_NAME = ".zgroup"
@@ -113,4 +113,4 @@ def _read(filesystem: AbstractFileSystem, path: str) -> Any:
 
 def _write(filesystem: AbstractFileSystem, path: str, **fields: Any) -> None:
     document = {"zarr_format": 3, "node_type": "group", **fields}
-    land(filesystem, f"{path}/{NAME}", json.dumps(document, indent=1).encode())
+    write_atomically(filesystem, f"{path}/{NAME}", json.dumps(document, indent=1).encode())

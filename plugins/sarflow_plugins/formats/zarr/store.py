@@ -12,7 +12,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.zarr import root
-from sarflow_plugins.formats.zarr.landing import land
+from sarflow_plugins.formats.zarr.atomic_write import write_atomically
 
 CHECKSUM_BYTES = 4
 _METADATA = (root.NAME, root.VERSION_2_NAME, ".zarray", ".zattrs", ".zmetadata")
@@ -68,7 +68,7 @@ class StrictStore(Store):
                 return
             self._writes += 1
         try:
-            land(self.filesystem, f"{self.path}/{key}", content, self.require_ownership)
+            write_atomically(self.filesystem, f"{self.path}/{key}", content, self.require_ownership)
         finally:
             with self._activity:
                 self._writes -= 1

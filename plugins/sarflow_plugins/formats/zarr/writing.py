@@ -4,24 +4,31 @@ import json
 import math
 import shutil
 import uuid
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
 from dask.array.core import normalize_chunks
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import format_bytes
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
+from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec
 
 from sarflow import SarflowError
 from sarflow.plugin import fingerprint
-from sarflow_plugins.formats.zarr import root, tiles
-from sarflow_plugins.formats.zarr.landing import sweep
-from sarflow_plugins.formats.zarr.store import StrictStore
+from sarflow_plugins.formats.zarr import root
+from sarflow_plugins.formats.zarr.atomic_write import sweep
+from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
+
+Chunk = tuple[str, tuple[int, ...]]
+"""A variable's name and the index of one of its chunks."""
 
 
 def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> None:
@@ -34,7 +41,7 @@ def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> Non
         raise SarflowError(f"{path} was taken by another save. Give each save its own path.")
     sizes = _swept_sizes(store)
     if isinstance(filesystem, LocalFileSystem):
-        total = sum(array.npartitions * tiles.stored_bytes(array) for array in lazy.values())
+        total = sum(array.npartitions * _stored_bytes(array) for array in lazy.values())
         total += sum(variable.nbytes for name, variable in variables.items() if name not in lazy)
         largest = max((variable.shape for variable in variables.values()), key=math.prod, default=())
         _require_room(path, largest, total, sum(sizes.values()))
@@ -49,13 +56,13 @@ def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> Non
         for document in sizes.keys() & {f"{path}/{name}/{root.NAME}" for name in variables}:
             filesystem.rm_file(document)
         stored.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True, compute=False)
-        found = tiles.survey(store, lazy, sizes)
-        corrupt = set(tiles.corrupt(store, [tile for tile, is_there in found.items() if is_there]))
-        tiles.fill(store, [tile for tile, is_there in found.items() if not is_there or tile in corrupt], lazy)
+        found = _survey(store, lazy, sizes)
+        corrupt = set(_corrupt(store, [chunk for chunk, is_there in found.items() if is_there]))
+        _fill(store, [chunk for chunk, is_there in found.items() if not is_there or chunk in corrupt], lazy)
     finally:
         store.stop()
     store.require_ownership()
-    if not all(tiles.survey(store, lazy, _swept_sizes(store)).values()):
+    if not all(_survey(store, lazy, _swept_sizes(store)).values()):
         raise SarflowError(f"Chunks of {path} were lost while it was written. Repeat the save to compute them again.")
     root.finish(filesystem, path, attributes, list(variables))
 
@@ -133,3 +140,73 @@ def _plain(attributes: Mapping[Any, Any], owner: str) -> dict[str, Any]:
                 "Convert it to numbers, text, lists and dicts, or remove it."
             ) from None
     return plain
+
+
+def _stored_bytes(array: da.Array) -> int:
+    """The size of each chunk's file. Zarr pads the chunks at an array's edge."""
+    return int(math.prod(array.chunksize) * array.dtype.itemsize + CHECKSUM_BYTES)
+
+
+def _survey(store: StrictStore, arrays: Mapping[str, da.Array], sizes: Mapping[str, int]) -> dict[Chunk, bool]:
+    """Every chunk, and whether `sizes`, by path, lists a file of the right size for it."""
+    found = {}
+    for name, array in arrays.items():
+        expected = _stored_bytes(array)
+        for index in np.ndindex(array.numblocks) if array.size else ():
+            found[name, index] = sizes.get("/".join([store.path, name, "c", *map(str, index)])) == expected
+    return found
+
+
+def _corrupt(store: StrictStore, chunks: Sequence[Chunk]) -> list[Chunk]:
+    """Those of `chunks` that fail their checksum, as after a power cut. The workers read them."""
+    is_sound = _run("verify", _is_sound, StrictStore(store.filesystem, store.path), chunks, {})
+    return [chunk for chunk, passed in zip(chunks, is_sound, strict=True) if not passed]
+
+
+def _fill(store: StrictStore, chunks: Sequence[Chunk], arrays: Mapping[str, da.Array]) -> None:
+    """Compute and write `chunks` in one computation, so that variables share their tasks."""
+    _run("save", _put, store, chunks, arrays)
+
+
+def _run(
+    label: str,
+    function: Callable[..., NDArray[np.bool_]],
+    store: StrictStore,
+    chunks: Sequence[Chunk],
+    arrays: Mapping[str, da.Array],
+) -> list[bool]:
+    """For each chunk, `function` of its stored array, its index and, if `arrays` are given, its values."""
+    if not chunks:
+        return []
+    layer = f"{label}-{uuid.uuid4().hex}"
+    targets = {name: (f"target-{layer}", number) for number, name in enumerate(dict(chunks))}
+    tasks: dict[Any, Any] = {key: DataNode(key, _open(store, name)) for name, key in targets.items()}
+    for number, (name, index) in enumerate(chunks):
+        values = [TaskRef((arrays[name].name, *index))] if arrays else []
+        tasks[layer, number] = Task((layer, number), function, TaskRef(targets[name]), index, *values)
+    sources = [array for name, array in arrays.items() if name in targets]
+    graph = HighLevelGraph.from_collections(layer, tasks, dependencies=sources)
+    return list(da.Array(graph, layer, ((1,) * len(chunks),), meta=np.empty(0, bool)).compute())
+
+
+def _open(store: StrictStore, name: str) -> Any:
+    array: Any = zarr.open_array(store, path=name, mode="r" if store.read_only else "r+", zarr_format=3)
+    # Chunks of zeros are written too, so that a missing chunk always means damage.
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
+
+
+def _region(target: Any, index: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(at * size, (at + 1) * size) for at, size in zip(index, target.chunks, strict=True))
+
+
+def _put(target: Any, index: tuple[int, ...], values: Any) -> NDArray[np.bool_]:
+    target[_region(target, index)] = values
+    return np.array([True])
+
+
+def _is_sound(target: Any, index: tuple[int, ...]) -> NDArray[np.bool_]:
+    try:
+        target[_region(target, index)]
+    except ValueError:
+        return np.array([False])
+    return np.array([True])

@@ -24,25 +24,25 @@ def lead_db(candidates: Sequence[xr.Dataset]) -> tuple[int, float]:
 
     The first measure alone would favour a grid that holds more energy, and the second one that holds less.
     """
-    parts = [echoes.isel(channel=0, missing_dims="ignore") for echoes in candidates]
+    channels = [echoes.isel(channel=0, missing_dims="ignore") for echoes in candidates]
     # A short stretch of a long track usually settles it, for a small part of the work.
-    if parts[0].sizes["pulse"] > 2 * _GLANCE:
-        best, lead = _compare([_middle(part, _GLANCE, part.sizes["sample"]) for part in parts])
+    if channels[0].sizes["pulse"] > 2 * _GLANCE:
+        best, lead = _compare([_middle(channel, _GLANCE, channel.sizes["sample"]) for channel in channels])
         if lead >= 2 * DECISIVE_DB:
             return best, lead
-    return _compare(parts)
+    return _compare(channels)
 
 
-def _compare(parts: Sequence[xr.Dataset]) -> tuple[int, float]:
+def _compare(channels: Sequence[xr.Dataset]) -> tuple[int, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sf.SarflowWarning)
         try:
-            pulses, samples = _affordable(parts[0])
+            pulses, samples = _affordable(channels[0])
         except sf.SarflowError:
             # Without a default grid there is nothing to compare, but the user may have a grid to give.
             return 0, 0.0
-        scores = np.array([_sharpness_db(_middle(part, pulses, samples)) for part in parts])
-    leads = [min((scores[index] - np.delete(scores, index, axis=0)).min(), 99.0) for index in range(len(parts))]
+        scores = np.array([_sharpness_db(_middle(channel, pulses, samples)) for channel in channels])
+    leads = [min((scores[index] - np.delete(scores, index, axis=0)).min(), 99.0) for index in range(len(channels))]
     return int(np.argmax(leads)), max(float(max(leads)), 0.0)
 
 

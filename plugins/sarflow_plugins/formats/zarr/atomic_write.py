@@ -12,7 +12,9 @@ from fsspec.implementations.local import LocalFileSystem
 PARTIAL = ".sarflow-partial"
 
 
-def land(filesystem: AbstractFileSystem, path: str, content: bytes, check: Callable[[], None] = lambda: None) -> None:
+def write_atomically(
+    filesystem: AbstractFileSystem, path: str, content: bytes, check: Callable[[], None] = lambda: None
+) -> None:
     """Put `content` at `path`, unless `check` raises."""
     check()
     filesystem.makedirs(posixpath.dirname(path), exist_ok=True)

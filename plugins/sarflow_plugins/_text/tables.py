@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sarflow import SarflowError
 from sarflow.plugin import Real, Source, read_text
-from sarflow_plugins.cells import GROUPED, is_number, parse_number, parse_time
+from sarflow_plugins._text.numbers import GROUPED, is_number, parse_number, parse_time
 
 Decimal = Literal["point", "comma"]
 
@@ -25,13 +25,13 @@ _SAMPLED_LINES = 40
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\0": "\ufffd"})
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
-# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad cell and no comment.
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad field and no comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+[!?]|#{2,}[,;\t])|%|!|//|```)")
 
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    fields: list[str]
     is_comment: bool
 
 
@@ -46,7 +46,7 @@ class Table:
 
     @classmethod
     def read(cls, file: str | os.PathLike[str] | Source, name: str, decimal: Decimal | None = None) -> Table:
-        """Blank rows are left out. `decimal` settles numbers such as 1,234 where no other cell does."""
+        """Blank rows are left out. `decimal` settles numbers such as 1,234 where no other field does."""
         # Numbers are the same in every code page.
         text = _INVISIBLE.sub("", read_text(file, most_bytes=MOST_BYTES, strict=False)).translate(_PLAIN)
         lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
@@ -63,11 +63,11 @@ class Table:
         """The rows of values: those after the row of index `header`, or else after any titles."""
         rows = [row for row in self.rows[0 if header is None else header + 1 :] if not row.is_comment]
         if header is None:
-            width = len(rows[len(rows) // 2].cells) if rows else 0
+            width = len(rows[len(rows) // 2].fields) if rows else 0
             rows = rows[next((index for index, row in enumerate(rows) if not _is_title(row, width)), len(rows)) :]
         else:
             # Logs that were joined repeat their header.
-            rows = [row for row in rows if row.cells != self.rows[header].cells]
+            rows = [row for row in rows if row.fields != self.rows[header].fields]
         if not rows:
             raise SarflowError(f"{self.name} holds no rows of numbers. Check the path and the file.")
         return rows
@@ -75,56 +75,60 @@ class Table:
     def matrix(self) -> NDArray[Any]:
         """All the values, `(row, column)`, real or complex."""
         rows = self.body()
-        width = len(rows[0].cells)
-        if odd := next((row for row in rows if len(row.cells) != width), None):
-            raise self.fault(odd, f"it has {len(odd.cells)} cells, but line {rows[0].line} has {width}")
-        columns = [index for index in range(width) if any(row.cells[index] for row in rows)]
+        width = len(rows[0].fields)
+        if odd := next((row for row in rows if len(row.fields) != width), None):
+            raise self.fault(odd, f"it has {len(odd.fields)} fields, but line {rows[0].line} has {width}")
+        columns = [index for index in range(width) if any(row.fields[index] for row in rows)]
         return self.numbers(rows, columns, is_real=False)
 
     def numbers(self, rows: Sequence[Row], columns: Sequence[int], is_real: bool = True) -> NDArray[Any]:
         """The finite values `(row, column)` of some columns."""
-        cells = [[row.cells[index] if index < len(row.cells) else "" for index in columns] for row in rows]
-        comma = self._has_decimal_commas(rows, cells)
+        fields = [[row.fields[index] if index < len(row.fields) else "" for index in columns] for row in rows]
+        comma = self._has_decimal_commas(rows, fields)
         try:
-            values = np.array([[cell.replace(",", ".") for cell in row] for row in cells] if comma else cells, float)
-            if np.isfinite(values).all() and not (comma and any("." in cell for row in cells for cell in row)):
+            values = np.array(
+                [[field.replace(",", ".") for field in row] for row in fields] if comma else fields, float
+            )
+            if np.isfinite(values).all() and not (comma and any("." in field for row in fields for field in row)):
                 return values
         except ValueError:
             pass
-        parsed = np.array(list(self._one_by_one(rows, cells, comma, is_real)), complex).reshape(len(rows), -1)
+        parsed = np.array(list(self._one_by_one(rows, fields, comma, is_real)), complex).reshape(len(rows), -1)
         return parsed if parsed.imag.any() else parsed.real
 
     def times(self, rows: Sequence[Row], column: int) -> Real | None:
         """A column of clock times or ISO 8601 dates in seconds, or None if it holds plain numbers."""
-        cells = [row.cells[column] if column < len(row.cells) else "" for row in rows]
-        if ":" not in cells[0]:
+        fields = [row.fields[column] if column < len(row.fields) else "" for row in rows]
+        if ":" not in fields[0]:
             return None
-        seconds = [parse_time(cell) for cell in cells]
+        seconds = [parse_time(field) for field in fields]
         if None in seconds:
             index = seconds.index(None)
-            problem = f"{cells[index]!r:.40} is not seconds, or a time such as 12:30:05.25 or 2024-05-01T12:30:05.25"
+            problem = f"{fields[index]!r:.40} is not seconds, or a time such as 12:30:05.25 or 2024-05-01T12:30:05.25"
             raise self.fault(rows[index], problem)
         return np.array(seconds, float)
 
     def fault(self, row: Row, problem: str, remedy: str = "Mend or delete that line") -> SarflowError:
         return SarflowError(f"{self.name}, line {row.line}: {problem}. {remedy}.")
 
-    def _one_by_one(self, rows: Sequence[Row], cells: list[list[str]], comma: bool, is_real: bool) -> Iterator[complex]:
-        for row, texts in zip(rows, cells, strict=True):
+    def _one_by_one(
+        self, rows: Sequence[Row], fields: list[list[str]], comma: bool, is_real: bool
+    ) -> Iterator[complex]:
+        for row, texts in zip(rows, fields, strict=True):
             for text in texts:
                 value = parse_number(text, comma)
                 if value is None or not np.isfinite(value) or (is_real and value.imag):
                     raise self.fault(row, f"{text!r:.40} is not a finite number" if text else "a value is missing")
                 yield value
 
-    def _has_decimal_commas(self, rows: Sequence[Row], cells: list[list[str]]) -> bool:
+    def _has_decimal_commas(self, rows: Sequence[Row], fields: list[list[str]]) -> bool:
         if self.decimal:
             return self.decimal == "comma"
-        # Where semicolons part the cells, 1.234 may well be over a thousand.
-        if self.delimiter != ";" and not any("," in cell for row in cells for cell in row):
+        # Where semicolons part the fields, 1.234 may well be over a thousand.
+        if self.delimiter != ";" and not any("," in field for row in fields for field in row):
             return False
         doubt = None
-        for row, texts in zip(rows, cells, strict=True):
+        for row, texts in zip(rows, fields, strict=True):
             for text in filter(is_number, texts):
                 if not (marks := re.findall("[.,]", text)):
                     continue
@@ -134,19 +138,19 @@ class Table:
                     return marks[-1] == "."
                 doubt = doubt or (row, text)
         if doubt:
-            problem = f"the mark in {doubt[1]} may part decimals or thousands, and no other cell tells which"
+            problem = f"the mark in {doubt[1]} may part decimals or thousands, and no other field tells which"
             raise self.fault(doubt[0], problem, "Beside the file's name, add 'decimal: point' or 'decimal: comma'")
         return False
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells of a line, without their quotes and padding."""
+    """The fields of a line, without their quotes and padding."""
     if delimiter == " ":
         # A unit in brackets belongs to the name before it.
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^\s\d]{1,12}[)\]])?', line)]
+        return [field.strip('"') for field in re.findall(r'"[^"]*"|\S+(?: [(\[][^\s\d]{1,12}[)\]])?', line)]
     if '"' not in line or len(line) > csv.field_size_limit():
-        return [cell.strip() for cell in line.split(delimiter)]
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        return [field.strip() for field in line.split(delimiter)]
+    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
 def _delimiter(lines: list[str], decimal: Decimal | None) -> str:
@@ -160,21 +164,21 @@ def _delimiter(lines: list[str], decimal: Decimal | None) -> str:
 
 
 def _share(delimiter: str, line: str) -> float:
-    cells = split(line, delimiter)
-    filled = [cell for cell in cells if cell]
-    if len(cells) < 2 or not filled:
+    fields = split(line, delimiter)
+    filled = [field for field in fields if field]
+    if len(fields) < 2 or not filled:
         return 0.0
     return sum(map(_is_value, filled)) / len(filled)
 
 
 def _is_title(row: Row, width: int) -> bool:
-    """A row of numbers with one bad cell is not taken for a title, so that it is not dropped in silence."""
-    filled = [cell for cell in row.cells if cell]
+    """A row of numbers with one bad field is not taken for a title, so that it is not dropped in silence."""
+    filled = [field for field in row.fields if field]
     numbers = sum(map(_is_value, filled))
     if numbers == len(filled):
         return False
-    return numbers <= len(filled) / 2 or len(row.cells) != width
+    return numbers <= len(filled) / 2 or len(row.fields) != width
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or parse_time(cell) is not None
+def _is_value(field: str) -> bool:
+    return is_number(field) or parse_time(field) is not None

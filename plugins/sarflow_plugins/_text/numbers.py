@@ -1,4 +1,4 @@
-"""The number or the time in one cell of a table, in any of the usual notations."""
+"""The number or the time in one field of a table, in any of the usual notations."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import datetime
 import math
 import re
 
-_LONGEST_CELL = 80
+_LONGEST_FIELD = 80
 _REAL = r"(?:\d{1,3}(?:[ ',.]\d{3})+(?:[.,]\d+)?|\d+\.?|\d*[.,]\d+)(?:[eE][-+]?\d+)?"
 _COMPLEX = rf"[-+]?{_REAL}(?: ?[-+] ?-?{_REAL})?[ij]"
 # NumPy puts complex numbers in brackets. A real one in brackets may be an accountant's negative, and is refused.
@@ -17,8 +17,8 @@ GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} ']\d{{3}})+") for m
 """By mark: a whole number whose thousands that mark parts."""
 
 
-def is_number(cell: str) -> bool:
-    return len(cell) <= _LONGEST_CELL and _NUMBER.fullmatch(cell) is not None
+def is_number(field: str) -> bool:
+    return len(field) <= _LONGEST_FIELD and _NUMBER.fullmatch(field) is not None
 
 
 def parse_time(text: str) -> float | None:
