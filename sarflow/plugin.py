@@ -24,7 +24,7 @@ from sarflow._core.plugins.kinds import (
 from sarflow._core.plugins.registry import hookimpl, register
 from sarflow._core.psf.sample import baseband
 from sarflow._core.radar.aperture import Aperture, Estimate
-from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path, is_spotlight, look_direction
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.geodesy import LocalFrame
 from sarflow._core.radar.operators import Operator
@@ -75,6 +75,8 @@ __all__ = [
     "half_path",
     "hookimpl",
     "in_threads",
+    "is_spotlight",
+    "look_direction",
     "parse_options",
     "phase_histories",
     "read_text",

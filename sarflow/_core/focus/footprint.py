@@ -7,7 +7,7 @@ import xarray as xr
 
 from sarflow._core.base.arrays import Real
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, look_direction, path_range
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.phase_history import Band
@@ -36,7 +36,7 @@ class Footprint:
 
     def support(self, point: Real, directions: Real) -> Real:
         """The width of the image's spectrum at `point` along each of `directions`, in cycles a metre."""
-        slope = self._slope(point)
+        slope = self._look_directions(point)
         if self.beam:
             lit = self.beam.gain(point[None])[:, 0] > 0.1
             slope = slope[lit] if lit.any() else slope
@@ -51,7 +51,7 @@ class Footprint:
         centre = self._followed_point()
         if centre is None:
             return None
-        slope = self._slope(centre)[:, :2]
+        slope = self._look_directions(centre)[:, :2]
         half = min(
             np.median(self.band.far - self.band.near) / 2 / max(np.abs(slope).sum(axis=1).max(), 0.1),
             self._distance(centre),
@@ -125,7 +125,7 @@ class Footprint:
         for point, refinements in ((np.array([0.0, 0.0, self.height]), 0), (guess, 20)):
             for _ in range(refinements):
                 miss = middle - path_range(self.history, point[None], self.pulses)[:, 0]
-                point[:2] += np.linalg.lstsq(self._slope(point)[self.pulses, :2], miss, rcond=1e-6)[0]
+                point[:2] += np.linalg.lstsq(self._look_directions(point)[self.pulses, :2], miss, rcond=1e-6)[0]
             miss = middle - path_range(self.history, point[None], self.pulses)[:, 0]
             is_lit = self.beam is None or self.beam.gain(point[None], self.pulses).min() > 0
             if is_lit and np.abs(miss).max() < 0.05 * np.min(self.band.far - self.band.near):
@@ -175,10 +175,8 @@ class Footprint:
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return low
 
-    def _slope(self, point: Real) -> Real:
-        """The gradient of each pulse's range at `point`, `(pulse, xyz)`."""
-        legs = np.stack([point - self.history[name].values for name in ("tx_position", "rx_position")])
-        return np.mean(legs / np.maximum(np.linalg.norm(legs, axis=-1, keepdims=True), 1e-12), axis=0)
+    def _look_directions(self, point: Real) -> Real:
+        return look_direction(point, *(self.history[name].values for name in ("tx_position", "rx_position")))
 
     def _distance(self, point: Real) -> float:
         return max(float(np.linalg.norm(self.track - point, axis=1).min()), self.wavelength)

@@ -23,14 +23,40 @@ def path_range(dataset: xr.Dataset, points: Real, pulses: Any = slice(None)) -> 
     return half_path(points, *(dataset[name].values[pulses, None] for name in ("tx_position", "rx_position")))
 
 
+def look_direction(points: Real, tx: Real, rx: Real) -> Real:
+    """The gradient of `half_path` at `points`: the mean of the unit vectors from the two antennas, `(..., xyz)`.
+
+    A frequency f puts `2·f/c` times this, in cycles a metre, into the image's spectrum there. Its length is the
+    cosine of half the bistatic angle.
+    """
+    legs = np.stack(np.broadcast_arrays(points - tx, points - rx))
+    return np.mean(legs / np.maximum(np.linalg.norm(legs, axis=-1, keepdims=True), 1e-12), axis=0)
+
+
+def illumination(channel: xr.Dataset, point: Real) -> Real:
+    """The two-way amplitude `(pulse,)` with which the beam lights `point(xyz)`; 1 where no pointing is stated."""
+    beam = Beam.of(channel)
+    return beam.gain(point[None])[:, 0] if beam else np.ones(channel.sizes["pulse"])
+
+
+def aperture_middle(channel: xr.Dataset, point: Real) -> float:
+    """The fractional pulse at the middle of those that light `point(xyz)`, or of all if none does."""
+    weights = illumination(channel, point) + 1e-12
+    return float(np.average(np.arange(len(weights)), weights=weights))
+
+
+def is_spotlight(channel: xr.Dataset, point: Real) -> bool:
+    """Whether every pulse of echoes or an image lights `point(xyz)` well, as it does where no pointing is stated."""
+    beam = Beam.of(channel)
+    return beam is None or beam.stares_at(point)
+
+
 def pair_geometry(channel: xr.Dataset, point: Real) -> dict[str, float]:
     """The baseline in metres, and the bistatic angle and the transmitter's squint (positive ahead) in degrees.
 
     They are taken at the middle of the pulses that light `point`.
     """
-    tx, rx, beam = channel["tx_position"].values, channel["rx_position"].values, Beam.of(channel)
-    weights = (beam.gain(point[None])[:, 0] if beam else np.ones(len(tx))) + 1e-12
-    middle = np.average(np.arange(len(tx)), weights=weights)
+    tx, rx, middle = channel["tx_position"].values, channel["rx_position"].values, aperture_middle(channel, point)
     either_side = [int(np.floor(middle)), int(np.ceil(middle))]
     outward, inward = point - tx[either_side].mean(axis=0), point - rx[either_side].mean(axis=0)
     reach = max(len(tx) // 16, 1)

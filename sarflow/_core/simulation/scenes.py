@@ -69,11 +69,6 @@ def _targets(rows: Any) -> Targets:
     return Targets(table[:, :3].real.copy(), table[:, 3].copy())
 
 
-def centre_of(grid: Grid | None) -> Real:
-    """The position of the middle pixel, or the origin."""
-    return np.zeros(3) if grid is None else grid.crop(*([count // 2] for count in grid.shape)).points()[0, 0]
-
-
 def refit(grid: Grid, shape: tuple[int, ...]) -> Grid:
     """A grid of `shape` around the middle of `grid`, with its spacing, or finer if it would reach beyond it."""
     if grid.shape == shape:

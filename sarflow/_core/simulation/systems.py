@@ -78,8 +78,8 @@ class System:
             "geometry": {"name": self.geometry.name} | self.route.model_dump(mode="json"),
         }
 
-    def silence(self, centre: Real) -> xr.Dataset:
-        """The echoes of an empty scene. Phase history is referred to `centre(xyz)`."""
+    def silence(self, grid: Grid | None = None) -> xr.Dataset:
+        """The echoes of an empty scene. Phase history is referred to the middle of `grid`, the system's or else 0."""
         time = np.arange(self.fields.pulses) / self.fields.prf
         echoes = _collection(self.geometry.antennas(time, self.route), time)
         axis, values = self.sensor.sample_axis(self.waveform)
@@ -89,6 +89,7 @@ class System:
         echoes.coords[axis] = "sample", values
         if axis == "frequency":
             tx, rx = echoes["tx_position"].values, echoes["rx_position"].values
+            centre = scene.centre() if (scene := grid or self.grid) else np.zeros(3)
             echoes["reference_range"] = dims, half_path(centre, tx, rx)
             return echoes.assign_attrs(sarflow_kind="phase_history")
         if np.ptp(values) * self.fields.prf > 1:

@@ -26,7 +26,7 @@ from sarflow._core.radar.grid import Grid, check_grid
 from sarflow._core.radar.phase_history import Band
 from sarflow._core.runtime.chunking import whole_lines
 from sarflow._core.simulation import disturbances, scattering
-from sarflow._core.simulation.scenes import Targets, centre_of, parse_scene, refit
+from sarflow._core.simulation.scenes import Targets, parse_scene, refit
 from sarflow._core.simulation.systems import System
 
 _LONGEST_RECORDED_LIST = 32
@@ -76,7 +76,7 @@ def simulate(
     is_strip = grid is None and radar.fields.focuser == "range-doppler"
     if is_strip and not isinstance(content, Targets):
         radar = _fitted_strip(radar, content.shape, motion_error)
-    echoes = radar.silence(centre_of(grid or radar.grid))
+    echoes = radar.silence(grid)
     if grid is None and not is_strip:
         grid = radar.grid if isinstance(content, Targets) else refit(radar.grid or default_grid(echoes), content.shape)
 
