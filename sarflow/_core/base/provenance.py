@@ -10,7 +10,6 @@ from sarflow._core.base.errors import SarflowError
 
 FORMAT_VERSION = 1
 
-
 _KIND_NAMES = {
     "echoes": "raw echoes",
     "phase_history": "phase history",
@@ -21,8 +20,25 @@ _KIND_NAMES = {
 
 def stamp(dataset: xr.Dataset, kind: str, step: Mapping[str, Any], source: xr.Dataset | None = None) -> xr.Dataset:
     """`dataset` marked as of `kind`, with `step` added to the history of `source`, by default its own."""
-    earlier = (dataset if source is None else source).attrs.get("history", [])
+    earlier = (dataset if source is None else source).attrs.get("history") or []
     return dataset.assign_attrs(sarflow_format=FORMAT_VERSION, sarflow_kind=kind, history=[*earlier, dict(step)])
+
+
+def upgraded(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with the attributes `window` and `regularized`, if it is an image that was stored without them.
+
+    Such an image tells them only by its history, which nothing else may read: users are free to edit or clear it.
+    """
+    if dataset.attrs.get("sarflow_kind") != "image":
+        return dataset
+    history = None if "window" in dataset.attrs else dataset.attrs.get("history")
+    steps = {step.get("step"): step for step in history or [] if isinstance(step, Mapping)}
+    state: dict[str, Any] = {}
+    if "focus" in steps:
+        state["window"] = steps["focus"].get("options", {}).get("window") or "none"
+    if "regularize" in steps or "resolution_loss" in dataset:
+        state["regularized"] = True
+    return dataset.assign_attrs(state | dataset.attrs) if state else dataset
 
 
 def own_step(verb: str, **options: Any) -> dict[str, Any]:

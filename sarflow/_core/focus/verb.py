@@ -134,6 +134,7 @@ class Plan:
             attrs={key: value for key, value in channel.attrs.items() if key not in _ECHO_ATTRIBUTES},
         )
         image.attrs.update(center_frequency=band.center_frequency, bandwidth=band.bandwidth)
+        image.attrs["window"] = str(self.imaging.window or "none")
         if (grid := self.imaging.grid) is not None:
             if isinstance(grid.height, np.ndarray):
                 image.coords["height"] = dims, grid.height

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from sarflow._core.base.errors import SarflowError, unreadable
-from sarflow._core.base.provenance import require_kind, stamp
+from sarflow._core.base.provenance import require_kind, stamp, upgraded
 from sarflow._core.io.datasets import DataSet
 from sarflow._core.io.locations import Location, gather
 from sarflow._core.plugins.kinds import Format, Source
@@ -41,6 +41,7 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
     except OSError as error:
         raise unreadable(found.name, error) from error
     kind = require_kind(dataset, f"Opening {found.name}")
+    dataset = upgraded(dataset)
     if entry.plugin.keeps_history:
         return dataset
     return stamp(dataset, kind, entry.step("open", parsed, source=found.name))

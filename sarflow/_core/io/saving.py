@@ -15,7 +15,7 @@ from dask.utils import format_bytes
 from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.base.provenance import require_kind
+from sarflow._core.base.provenance import require_kind, upgraded
 from sarflow._core.io.atomic_write import beside, remove, replace, undone_on_failure
 from sarflow._core.io.locations import Location, locate
 from sarflow._core.plugins.kinds import Format, Source
@@ -37,6 +37,7 @@ def save(
         **options: The options of that format.
     """
     require_kind(dataset, "save")
+    dataset = upgraded(dataset)
     plugin, place = _resolve(path, format)
     name, filesystem, (target,) = place.name, place.filesystem, place.paths
     parsed = plugin.parse(options)

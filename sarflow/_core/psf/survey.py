@@ -55,8 +55,7 @@ class Survey:
         )
         self.per_metre = 2 * image.attrs["center_frequency"] / SPEED_OF_LIGHT
         self.relative_band = image.attrs["bandwidth"] / image.attrs["center_frequency"]
-        focusing = [step for step in image.attrs.get("history", []) if step.get("step") == "focus"]
-        self.window = Window.parse(focusing[-1]["options"].get("window")) if focusing else None
+        self.window = Window.parse(image.attrs.get("window"))
         pulses = image.sizes["pulse"]
         is_staring = self.beam is None or self.beam.stares_at(self.grid.centre())
         self.weights = self.window.samples(pulses) if self.window and is_staring else np.ones(pulses)

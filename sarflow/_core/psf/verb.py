@@ -54,10 +54,15 @@ def regularize(
             "regularize needs the collection's geometry, which this image lacks: a grid on (y, x) or (bearing, range), "
             "tx_position, rx_position, center_frequency and bandwidth. Form it with sf.focus on a grid."
         )
-    if any(step.get("step") == "regularize" for step in image.attrs.get("history", [])):
+    if image.attrs.get("regularized"):
         raise SarflowError("This image is regularized already, so its geometry no longer describes its spectrum.")
     if min(image["image"].shape[-2:]) < 2:
         raise SarflowError("regularize needs an image of at least 2 × 2 pixels.")
+    if "window" not in image.attrs:
+        warn(
+            "This image does not state the window that formed it, so it is taken to have none. If it had one, the "
+            'result is too bright and too wide. State it, as in image.assign_attrs(window="hann"), or window="none".'
+        )
     surveys = [Survey(channel) for channel in channels(image)]
     spots = [_samples(survey) for survey in surveys]
     axes, is_given = ellipse(reference, surveys[0].broadside(spots[0][0]))
@@ -84,7 +89,8 @@ def regularize(
         resolution=width,
         resolution_loss=("channel", loss) if has_channels else loss[0],
     )
-    return stamp(result, "image", entry.step("regularize", parsed, reference=describe(axes), device=device))
+    step = entry.step("regularize", parsed, reference=describe(axes), device=device)
+    return stamp(result.assign_attrs(regularized=True), "image", step)
 
 
 def _samples(survey: Survey) -> list[Spot]:

@@ -5,7 +5,7 @@ import xarray as xr
 
 from sarflow._core.base.arrays import Real, checked, lazy_samples, sample_array
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.base.provenance import require_kind
+from sarflow._core.base.provenance import require_kind, upgraded
 from sarflow._core.radar.echoes import VECTORS
 
 LAYOUTS = (("y", "x"), ("bearing", "range"), ("azimuth", "range"))
@@ -19,7 +19,7 @@ def prepare_image(image: xr.Dataset, verb: str) -> xr.Dataset:
     layout = next((dims for dims in LAYOUTS if set(dims) == set(image["image"].dims) - {"channel"}), None)
     if layout is None:
         raise SarflowError(f"image must lie on one of {LAYOUTS}, after channel if any, not {image['image'].dims}.")
-    image = image.transpose("channel", "pulse", *layout, ..., missing_dims="ignore")
+    image = upgraded(image).transpose("channel", "pulse", *layout, ..., missing_dims="ignore")
     pixels = sample_array("image", image["image"].data)
     if pixels.dtype.kind != "c":
         raise SarflowError(f"{verb} needs a complex image: this one is real, so its phase is lost.")
