@@ -6,6 +6,8 @@ from sarflow._core.base.options import Options, parse_options
 from sarflow._core.base.provenance import FORMAT_VERSION
 from sarflow._core.focus.conversion import phase_histories
 from sarflow._core.focus.default_grid import default_grid
+from sarflow._core.io.lazy_files import LazyFile
+from sarflow._core.io.saving import require_room
 from sarflow._core.io.text_files import read_text
 from sarflow._core.io.yaml_files import read_yaml
 from sarflow._core.plugins.kinds import (
@@ -55,6 +57,7 @@ __all__ = [
     "Geometry",
     "Imaging",
     "Indices",
+    "LazyFile",
     "LocalFrame",
     "Operator",
     "Options",
@@ -83,6 +86,7 @@ __all__ = [
     "read_yaml",
     "register",
     "report_progress",
+    "require_room",
     "thread_count",
     "warn",
     "whole_lines",

@@ -2,7 +2,7 @@
 
 import posixpath
 import shlex
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -19,6 +19,9 @@ def init(
     ] = None,
     waveform: Annotated[str, typer.Option(metavar="NAME", help="fmcw, pulsed or stepped.")] = "fmcw",
     track: Annotated[str, typer.Option(metavar="NAME", help="rail, arc or measured (a CSV file).")] = "rail",
+    format: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Whose description to write, if several formats have one.")
+    ] = None,
 ) -> None:
     """Write a commented description of your own radar's data.
 
@@ -26,8 +29,15 @@ def init(
     """
     from sarflow._core.io.locations import locate
     from sarflow._core.plugins.kinds import Format, Source
+    from sarflow._core.plugins.kinds.format import can_describe
     from sarflow._core.plugins.registry import registry
 
+    names = (
+        [format] if format else [each.plugin.name for each in registry().of_kind(Format) if can_describe(each.plugin)]
+    )
+    if len(names) != 1:
+        raise SarflowError(f"Formats that write descriptions: {', '.join(names) or 'none'}. Choose one with --format.")
+    plugin = registry().find(Format, names[0]).plugin
     out = out or (f"{posixpath.splitext(data.rstrip('/'))[0]}.yaml" if data else "radar.yaml")
     name, filesystem, path = locate(out)
     source, relative = None, ""
@@ -41,8 +51,7 @@ def init(
     try:
         if filesystem.exists(path):
             raise taken
-        plugin: Any = registry().find(Format, "described").plugin
-        text = plugin.template(source, relative, waveform.lower(), track.lower())
+        text = plugin.draft_description(source, relative, waveform.lower(), track.lower())
         filesystem.pipe_file(path, text.encode(), mode="create")
     except FileExistsError:
         raise taken from None

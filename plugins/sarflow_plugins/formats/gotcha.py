@@ -6,7 +6,6 @@ A scatterer at range R contributes exp(-4j*pi*freq*(R - r0)/c).
 """
 
 import contextlib
-import functools
 import itertools
 import posixpath
 import re
@@ -16,16 +15,13 @@ from dataclasses import dataclass
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 from fsspec import AbstractFileSystem
 
 import sarflow as sf
-from sarflow.plugin import Complex, Format, Options, Real, Source, warn
+from sarflow.plugin import Complex, Format, LazyFile, Options, Real, Source, warn
 from sarflow_plugins.formats._common.channels import shared
-from sarflow_plugins.formats.blocks import lazy_blocks
 from sarflow_plugins.formats.containers.matlab import Matrix, struct_fields
 from sarflow_plugins.formats.containers.stored import CorruptFileError
-from sarflow_plugins.formats.stamps import stamp
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
 _LARGEST = 1e20
@@ -37,8 +33,7 @@ class _Segment:
     """All of one file but its samples."""
 
     path: str
-    stamp: str
-    """Changes when the file does."""
+    file: LazyFile
     frequency: Real
     position: Real
     reference_range: Real
@@ -71,7 +66,7 @@ class Gotcha(Format[Options]):
             channels.setdefault(segment.polarisation, []).append(segment)
         _check_fit(channels)
         groups = list(channels.values())
-        signals = [_signal(source.filesystem, segments) for segments in groups]
+        signals = [_signal(segments) for segments in groups]
         echoes = sf.from_phase_history(
             da.stack(signals) if len(signals) > 1 else signals[0],
             _frequency(groups[0]),
@@ -148,7 +143,8 @@ def _segment(filesystem: AbstractFileSystem, path: str) -> _Segment | None:
     # rounded position shifts with them, and the error cancels.
     distance = np.hypot(np.hypot(x, y), z)
     is_rounded_distance = np.allclose(distance, r0, rtol=2 * _FLOAT32_STEP, atol=0)
-    return _Segment(path, stamp(filesystem.info(path)), frequency, position, distance if is_rounded_distance else r0)
+    file = LazyFile(Source(path, filesystem, [path]))
+    return _Segment(path, file, frequency, position, distance if is_rounded_distance else r0)
 
 
 def _check_fit(channels: dict[str, list[_Segment]]) -> None:
@@ -183,22 +179,20 @@ def _frequency(segments: Sequence[_Segment]) -> Real:
     )
 
 
-def _signal(filesystem: AbstractFileSystem, segments: Sequence[_Segment]) -> da.Array:
+def _signal(segments: Sequence[_Segment]) -> da.Array:
     """The lazy samples (pulse, sample), with one task for each file."""
-    name = f"read-gotcha-{tokenize([(segment.path, segment.stamp) for segment in segments])}"
-    pulses, samples = tuple(len(segment.position) for segment in segments), segments[0].frequency.size
-    readers = [
-        functools.partial(_samples, filesystem, segment.path, (len(segment.position), samples)) for segment in segments
-    ]
-    return lazy_blocks(name, readers, (pulses, (samples,)))
+    shapes = {each.file: (len(each.position), each.frequency.size) for each in segments}
+    joined = da.concatenate(
+        [file.blocks(_samples, size, rows=size[0], token="gotcha") for file, size in shapes.items()]
+    )
+    # One layer, since dask is slow to optimize a graph that has one for each of hundreds of files.
+    return da.Array(dict(joined.dask), joined.name, joined.chunks, meta=joined._meta)
 
 
-def _samples(filesystem: AbstractFileSystem, path: str, shape: tuple[int, int]) -> Complex:
-    with _opened(filesystem, path) as fields:
-        if "fp" not in fields or fields["fp"].shape != shape[::-1]:
-            raise CorruptFileError("it has changed since it was opened")
+def _samples(file: LazyFile, pulses: slice) -> Complex:
+    with _opened(file.filesystem, file.path) as fields:
         with np.errstate(all="ignore"):
-            samples = fields["fp"].values().reshape(shape).astype(np.complex64, copy=False)
+            samples = fields["fp"].values().reshape(pulses.stop, -1).astype(np.complex64, copy=False)
         if not np.isfinite(samples).all():
             raise CorruptFileError("it holds non-finite samples")
     return samples

@@ -21,12 +21,13 @@ class Png(Format[PngOptions]):
     accepts = "images; write only"
     options = PngOptions
     suffixes = (".png",)
+    writes_kinds = ("image",)
+
+    def size_on_disk(self, dataset: xr.Dataset, options: PngOptions) -> int:
+        # The picture is of one small size, whatever the image's.
+        return 0
 
     def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: PngOptions) -> None:
-        if dataset.attrs["sarflow_kind"] != "image":
-            raise sf.SarflowError(
-                "Only an image can be saved as PNG, and these are echoes. Focus them first, or use .zarr."
-            )
         # Opened first, so that a folder that cannot be written is found before the image is computed.
         with filesystem.open(path, "wb") as file:
             figure = sf.plot.image(dataset, dynamic_range_db=options.dynamic_range_db, title=options.title)

@@ -10,7 +10,7 @@ from sarflow._core.base.errors import SarflowError
 
 FORMAT_VERSION = 1
 
-_KIND_NAMES = {
+KIND_NAMES = {
     "echoes": "raw echoes",
     "phase_history": "phase history",
     "compressed": "compressed echoes",
@@ -54,12 +54,12 @@ def require_kind(dataset: object, verb: str, *kinds: str) -> str:
             "Make one with sf.open or an sf.from_... function."
         )
     kind = dataset.attrs.get("sarflow_kind")
-    if not isinstance(kind, str) or kind not in _KIND_NAMES:
+    if not isinstance(kind, str) or kind not in KIND_NAMES:
         raise SarflowError(
             f"{verb} cannot tell what this Dataset holds: its sarflow_kind attribute is {kind!r}. "
             "Make it with sf.open or an sf.from_... function, and keep its attributes."
         )
     if kinds and kind not in kinds:
-        wanted = " or ".join(_KIND_NAMES[name] for name in kinds)
-        raise SarflowError(f"{verb} needs {wanted}, but this Dataset holds {_KIND_NAMES[kind]}.")
+        wanted = " or ".join(KIND_NAMES[name] for name in kinds)
+        raise SarflowError(f"{verb} needs {wanted}, but this Dataset holds {KIND_NAMES[kind]}.")
     return kind

@@ -34,7 +34,7 @@ def produce(recipe: Recipe, job: Job, overwrite: bool) -> list[str]:
         _write(result, store, identity, overwrite)
     if others := [target for target in due if target is not store]:
         if store:
-            result = opening.open(store.location, "zarr")
+            result = opening.open(store.location, store.output.plugin.name)
         elif len(others) > 1:
             result = result.persist()
         for target in others:
@@ -43,7 +43,7 @@ def produce(recipe: Recipe, job: Job, overwrite: bool) -> list[str]:
 
 
 def _is_store(target: Target) -> bool:
-    return target.output.plugin.name == "zarr"
+    return target.output.plugin.is_store
 
 
 def _is_taken(target: Target) -> bool:
@@ -54,7 +54,7 @@ def _is_taken(target: Target) -> bool:
 
 
 def _is_done(target: Target, result: xr.Dataset, identity: str) -> bool:
-    if _is_store(target) and holds(target.location, result, format="zarr"):
+    if _is_store(target) and holds(target.location, result, format=target.output.plugin.name):
         return True
     _, filesystem, path = locate(target.location)
     try:

@@ -12,11 +12,12 @@ from typing import Any
 import xarray as xr
 
 from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.base.provenance import KIND_NAMES
 from sarflow._core.batch.faults import Faults
-from sarflow._core.batch.steps import IMAGE, Step, parse_steps
+from sarflow._core.batch.steps import Step, parse_steps
 from sarflow._core.io import opening
 from sarflow._core.io.catalog import Catalog
-from sarflow._core.io.saving import endings, writers_of
+from sarflow._core.io.saving import endings, require_written, writers_of
 from sarflow._core.io.yaml_files import read_yaml
 from sarflow._core.plugins.kinds import Format
 from sarflow._core.plugins.kinds.format import can_read, can_write
@@ -127,6 +128,7 @@ def _output(entry: Any, gives: str | None) -> Output:
     if not can_write(plugin):
         raise SarflowError(f"The {plugin.name} format cannot be written. Choose another.")
     plugin.parse(options)
-    if plugin.name == "png" and gives not in (None, IMAGE):
-        raise SarflowError(f"A PNG needs an image, but the last step gives {gives}. Write a .zarr, or add a step.")
+    if gives is not None:
+        kinds = [kind for kind, name in KIND_NAMES.items() if name == gives] or ["echoes", "phase_history"]
+        require_written(plugin, kinds, f"the last step gives {gives}")
     return Output("/".join(path.parts), plugin, options)

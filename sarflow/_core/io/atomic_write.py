@@ -67,6 +67,6 @@ def undone_on_failure(undo: Callable[[], None]) -> Iterator[None]:
         yield
     except BaseException:
         # The first error is the one to report.
-        with contextlib.suppress(OSError, NotImplementedError):
+        with contextlib.suppress(Exception):
             undo()
         raise

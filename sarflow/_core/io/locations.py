@@ -10,7 +10,8 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.base.errors import SarflowError, unreadable
-from sarflow._core.plugins.kinds import Source
+from sarflow._core.plugins.kinds import Format, Source
+from sarflow._core.plugins.registry import registry
 
 Location = str | os.PathLike[str]
 
@@ -39,19 +40,20 @@ def gather(locations: Location | Iterable[Location]) -> Source:
     if not places:
         raise SarflowError("The list of files to open is empty. Give at least one path.")
     first, filesystem, _ = places[0]
+    marks = [mark for entry in registry().of_kind(Format) for mark in entry.plugin.folder_marks]
     paths: set[str] = set()
     for name, its_filesystem, path in places:
         if its_filesystem != filesystem:
             raise SarflowError(f"{first} and {name} are on different file systems. Open them separately.")
-        paths.update(_expand(name, filesystem, path))
+        paths.update(_expand(name, filesystem, path, marks))
     name = first if len(places) == 1 else f"{first} and {len(places) - 1} more"
-    return Source(name, filesystem, sorted(paths))
+    return Source(name, filesystem, sorted(paths), marks)
 
 
-def _expand(name: str, filesystem: AbstractFileSystem, path: str) -> list[str]:
+def _expand(name: str, filesystem: AbstractFileSystem, path: str, marks: list[str]) -> list[str]:
     try:
         # A web server need not admit to a folder, only to the files in it.
-        if filesystem.exists(path) or filesystem.exists(f"{path}/zarr.json"):
+        if filesystem.exists(path) or any(filesystem.exists(f"{path}/{mark}") for mark in marks):
             return [path]
         if not glob.has_magic(name):
             raise SarflowError(f"{name} does not exist. Check the path.")

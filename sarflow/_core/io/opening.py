@@ -48,13 +48,17 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
 
 
 def _detect(source: Source, options: Mapping[str, Any]) -> str:
-    readers = [entry for entry in registry().of_kind(Format) if can_read(entry.plugin)]
-    claims = sorted({entry.plugin.name for entry in readers if entry.plugin.detect(source)})
+    readers = [entry.plugin for entry in registry().of_kind(Format) if can_read(entry.plugin)]
+    claims, failures = [], []
+    for plugin in readers:
+        try:
+            claims += [plugin.name] if plugin.detect(source) else []
+        except Exception as error:
+            failures.append(f"{plugin.name} ({type(error).__name__}: {error})")
+    claims = sorted(set(claims))
     if options:
         # Options that only one format has can say what the content does not.
-        takers = sorted(
-            {entry.plugin.name for entry in readers if options.keys() <= entry.plugin.options.model_fields.keys()}
-        )
+        takers = sorted({plugin.name for plugin in readers if options.keys() <= plugin.options.model_fields.keys()})
         claims = [name for name in takers if name in claims or (len(takers) == 1 and not claims)] or claims
     if len(claims) == 1:
         return claims[0]
@@ -63,14 +67,19 @@ def _detect(source: Source, options: Mapping[str, Any]) -> str:
     if all(source.filesystem.size(path) == 0 for path in source.files):
         raise SarflowError(
             f"{source.name} is empty: it holds no data to open. Check the path, or copy the data again. "
-            "A Zarr store is opened by its own path, not its parent's."
+            "A store is opened by its own path, not its parent's."
         )
+    # A file that cannot be opened at all is no format's failure.
+    for path in source.files if failures else ():
+        source.filesystem.open(path, "rb").close()
     message = (
         f"{source.name} is not in a known format, or it is damaged. "
-        f"These formats can be read: {', '.join(sorted(entry.plugin.name for entry in readers))}. "
+        f"These formats can be read: {', '.join(sorted(plugin.name for plugin in readers))}. "
         "For your own radar's data, run `sarflow init` on the data file and fill in the description that it writes, "
         "or pass the arrays to an sf.from_... function."
     )
+    if failures:
+        message += f" These formats failed to tell whether it is theirs: {'; '.join(failures)}."
     if registry().failures:
         message += f" These plugins failed to load: {'; '.join(registry().failures)}"
     raise SarflowError(message)

@@ -2,11 +2,12 @@
 
 import contextlib
 import errno
+import math
 import os
 import posixpath
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from dask.utils import format_bytes
 from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.base.provenance import require_kind, upgraded
+from sarflow._core.base.provenance import KIND_NAMES, require_kind, upgraded
 from sarflow._core.io.atomic_write import beside, remove, replace, undone_on_failure
 from sarflow._core.io.locations import Location, locate
 from sarflow._core.plugins.kinds import Format, Source
@@ -36,17 +37,18 @@ def save(
         format: The name of a format plugin. By default the ending of `path` chooses it.
         **options: The options of that format.
     """
-    require_kind(dataset, "save")
+    kind = require_kind(dataset, "save")
     dataset = upgraded(dataset)
     plugin, place = _resolve(path, format)
     name, filesystem, (target,) = place.name, place.filesystem, place.paths
     parsed = plugin.parse(options)
+    require_written(plugin, [kind], f"this is {KIND_NAMES[kind]}")
     mark = fingerprint(dataset) if plugin.writes_folder else None
     with _explained(name):
         is_occupied = _clear_way(plugin, place, overwrite, mark)
         # A writer of folders can resume, so only it knows how much is left to write.
         if isinstance(filesystem, LocalFileSystem) and not plugin.writes_folder:
-            _require_room(dataset, plugin, place)
+            require_room(target, plugin.size_on_disk(dataset, parsed), dataset)
         filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
         draft = _draft(plugin, place, mark, is_occupied, overwrite)
         (draft_path,) = draft.paths
@@ -94,30 +96,47 @@ def _resolve(location: Location, format: str | None) -> tuple[Format[Any], Sourc
     return plugin, Source(name, filesystem, [path])
 
 
-def _nearest_folder(target: Source) -> Path:
+def _nearest_folder(path: str) -> Path:
     """Saving makes the missing folders, so the nearest one that exists decides whether it can."""
-    return next(parent for parent in Path(target.paths[0]).parents if parent.exists())
+    return next(parent for parent in Path(path).parents if parent.exists())
 
 
 def _require_writable(target: Source) -> None:
-    folder = _nearest_folder(target)
+    folder = _nearest_folder(target.paths[0])
     if not folder.is_dir():
         raise SarflowError(f"Cannot write {target.name}: {folder} is not a folder. Choose another place.")
     if not os.access(folder, os.W_OK | os.X_OK):
         raise SarflowError(f"Cannot write {target.name}: the folder {folder} is read-only. Choose another place.")
 
 
-def _require_room(dataset: xr.Dataset, plugin: Format[Any], target: Source) -> None:
-    folder = _nearest_folder(target)
-    usage = shutil.disk_usage(folder)
-    # A picture is small, but an image that the whole disk could not hold would take days, and is a slip of units.
-    room, state = (usage.total, "fits on the disk of") if plugin.name == "png" else (usage.free, "is free in")
+def require_room(path: str, size: int, dataset: xr.Dataset | None = None, written: int = 0) -> None:
+    """Raise a `SarflowError` unless the local `path` has room for `size` bytes, of which `written` are there already.
+
+    The message gives the shape of `dataset`, which is also refused if the whole disk could not hold it.
+    """
+    usage = shutil.disk_usage(folder := _nearest_folder(path))
+    room, state = usage.free, "is free in"
+    if dataset is not None and size - written <= room:
+        # Its picture may be small, but such an image would take days, and is a slip of units.
+        size, written, room, state = dataset.nbytes, 0, usage.total, "fits on the disk of"
     # Some network and FUSE file systems report no size at all.
-    if usage.total and dataset.nbytes > room:
-        largest = max(dataset.data_vars.values(), key=lambda variable: variable.nbytes)
+    if usage.total and size - written > room:
+        shapes = [] if dataset is None else [variable.shape for variable in dataset.variables.values()]
+        shape = f"is {' x '.join(map(str, max(shapes, key=math.prod)))} and " if shapes else ""
+        rest = f", of which {format_bytes(size - written)} is still to be written" if written else ""
         raise SarflowError(
-            f"The result is {' x '.join(map(str, largest.shape))} and takes {format_bytes(dataset.nbytes)}, but only "
-            f"{format_bytes(room)} {state} {folder}. Choose a smaller or coarser grid, or another place."
+            f"The result {shape}takes {format_bytes(size)}{rest}, but only {format_bytes(room)} {state} {folder}. "
+            "Free some space, choose another place, or choose a smaller or coarser grid."
+        )
+
+
+def require_written(plugin: Format[Any], kinds: Sequence[str], found: str) -> None:
+    """Raise unless `plugin` writes one of `kinds`. The clause `found` says what there is to write."""
+    if not set(kinds) & set(plugin.writes_kinds):
+        raise SarflowError(
+            f"The {plugin.name} format needs {' or '.join(KIND_NAMES[kind] for kind in plugin.writes_kinds)}, but "
+            f"{found}. {'Focus them first, or save' if 'image' in plugin.writes_kinds else 'Save'} as one of "
+            f"{endings(kinds)}."
         )
 
 
@@ -129,7 +148,7 @@ def _explained(name: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise SarflowError(
                 f"Cannot write {name}: the disk is full ({error.strerror}). Free some space and repeat the save. "
-                "A Zarr store goes on from the chunks that it has."
+                "A store goes on from the chunks that it has."
             ) from error
         raise SarflowError(
             f"Cannot write {name}: {str(error) or 'its file system is read-only'}. "
@@ -143,9 +162,10 @@ def writers_of(path: str) -> list[str]:
     return sorted({plugin.name for plugin in plugins for suffix in plugin.suffixes if path.lower().endswith(suffix)})
 
 
-def endings() -> str:
-    """Every file ending that can be written, as a list for a message."""
-    return ", ".join(sorted({suffix for entry in registry().of_kind(Format) for suffix in entry.plugin.suffixes}))
+def endings(kinds: Sequence[str] = tuple(KIND_NAMES)) -> str:
+    """Every file ending that one of `kinds` can be written with, as a list for a message."""
+    plugins = [entry.plugin for entry in registry().of_kind(Format) if set(kinds) & set(entry.plugin.writes_kinds)]
+    return ", ".join(sorted({suffix for plugin in plugins for suffix in plugin.suffixes}))
 
 
 def _format_for(name: str, path: str) -> str:

@@ -12,8 +12,8 @@ import pytest
 
 import sarflow as sf
 from described import CHANNELS, SIGNAL, describe, hdf5, mat, mat73, npy, opened, pairs, ti, wav, written
+from sarflow.plugin import LazyFile, Source
 from sarflow_plugins.formats.containers import contents_of
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described import layout
 
 FRAMES = pairs(SIGNAL).reshape(-1, 2)
@@ -140,7 +140,7 @@ def test_a_false_claim_takes_no_memory(tmp_path, case):
         opened(tmp_path, CLAIMS[case])
     tracemalloc.start()
     with contextlib.suppress(sf.SarflowError):
-        contents_of(File.at("capture", fsspec.filesystem("file"), str(path)))
+        contents_of(LazyFile(Source("capture", fsspec.filesystem("file"), [str(path)])))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**22
@@ -206,5 +206,5 @@ def test_any_damage_gives_arrays_or_a_sarflow_error(case):
             content[place] = rng.choice([0, 1, 127, 255, rng.integers(256), rng.integers(32, 64)])
         memory.pipe_file("/fuzz.dat", bytes(content))
         with contextlib.suppress(sf.SarflowError):
-            for array in contents_of(File.at("fuzz", memory, "/fuzz.dat")).arrays.values():
+            for array in contents_of(LazyFile(Source("fuzz", memory, ["/fuzz.dat"]))).arrays.values():
                 assert isinstance(array, str) or array.values().shape == array.shape

@@ -188,7 +188,7 @@ def test_data_with_no_place_lies_at_zero_and_can_be_written_anywhere(tmp_path):
     back = sf.open(f"memory://{tmp_path}/b.cphd")
     np.testing.assert_allclose(back.attrs["geo_origin"], 0, atol=1e-7)
     np.testing.assert_allclose(at_points(focused(back)), 1, atol=0.03)
-    with pytest.raises(sf.SarflowError, match="CPHD holds whole echoes"):
+    with pytest.raises(sf.SarflowError, match=r"needs raw echoes or phase history.*\.nitf"):
         sf.save(sf.focus(back), tmp_path / "c.cphd")
 
 

@@ -165,7 +165,7 @@ def test_what_sicd_cannot_hold_is_refused_or_warned_of(tmp_path):
     echoes = spotlight(0)
     image = sf.focus(echoes, "backprojection", GRID)
     refused = {
-        "Focus echoes first": echoes,
+        "Focus them first": echoes,
         "polar": sf.focus(echoes, "backprojection", sf.Grid.polar((1, 5), (0, 90), (4, 4))),
         "DEM": sf.focus(echoes, "backprojection", sf.Grid.cartesian((0, 2), (0, 2), 1, np.eye(3))),
         "one channel": image.assign(image=image["image"].expand_dims(channel=2)),

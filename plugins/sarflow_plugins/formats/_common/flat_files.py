@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,12 +10,11 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask.utils import format_bytes
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import NDArray
 
-from sarflow import SarflowError
+from sarflow.plugin import require_room
 
 
 @contextlib.contextmanager
@@ -25,13 +23,7 @@ def local_draft(filesystem: AbstractFileSystem, path: str, size: int) -> Iterato
     with contextlib.ExitStack() as stack:
         is_local = isinstance(filesystem, LocalFileSystem)
         draft = path if is_local else os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "draft")
-        usage = shutil.disk_usage(folder := os.path.dirname(draft))
-        # Some network and FUSE file systems report no size at all.
-        if usage.total and size > usage.free:
-            raise SarflowError(
-                f"Writing this takes {format_bytes(size)}, but only {format_bytes(usage.free)} is free in {folder}. "
-                "Free some space, choose another place, or make the result smaller."
-            )
+        require_room(draft, size)
         yield draft
         if not is_local:
             filesystem.put_file(draft, path)

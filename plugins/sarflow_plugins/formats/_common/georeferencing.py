@@ -21,10 +21,6 @@ class GeoOptions(Options):
         """The frame of this option, or else the dataset's own, if it has one."""
         return LocalFrame.of(dataset) if self.geo_origin is None else LocalFrame(*self.geo_origin)
 
-    def check_reading(self, format: str) -> None:
-        if self.geo_origin is not None:
-            raise SarflowError(f"geo_origin is for writing: a {format} file states its own place. Leave it out.")
-
     def check_writing(self, image: xr.Dataset) -> None:
         if self.geo_origin is not None and "sicd" in image.attrs:
             raise SarflowError("This image came from a SICD, which states its place. Leave geo_origin out.")
@@ -32,10 +28,8 @@ class GeoOptions(Options):
 
 def raster(dataset: xr.Dataset, format: str) -> xr.Dataset:
     """`dataset` with its pixels lazy and in the standard order, the channel first if there is one."""
-    if dataset.attrs["sarflow_kind"] != "image" or "image" not in dataset:
-        raise SarflowError(
-            f"Only an image can be saved as {format}. Focus echoes first, or save them as .zarr or .cphd."
-        )
+    if "image" not in dataset:
+        raise SarflowError(f"{format} needs the variable image, and this dataset has lost it. Save it as .zarr.")
     pixels = dataset["image"]
     layout = next((dims for dims in _LAYOUTS if set(dims) == set(pixels.dims) - {"channel"}), None)
     if layout is None or not pixels.size:

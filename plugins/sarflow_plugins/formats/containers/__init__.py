@@ -3,9 +3,9 @@
 import posixpath
 
 from sarflow import SarflowError
+from sarflow.plugin import LazyFile
 from sarflow_plugins._text.tables import Decimal, Table
 from sarflow_plugins.formats.containers import hdf5, matlab, npy, wav
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Loaded, Stored
 
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5", ".wav": "wav"}
@@ -13,9 +13,10 @@ _CONTROL = bytes(set(range(32)) - set(b"\t\n\f\r\x1a"))
 _LISTED = 12
 
 
-def kind_of(file: File) -> str:
+def kind_of(file: LazyFile) -> str:
     """One of npy, npz, mat, mat-7.3, hdf5, wav, text and binary."""
-    head = file.head(4096)
+    with file.opened() as stream:
+        head = stream.read(4096)
     if head.startswith((npy.MAGIC, npy.ARCHIVE_MAGIC)):
         return "npy" if head.startswith(npy.MAGIC) else "npz"
     if hdf5.is_hdf5(head):
@@ -32,7 +33,7 @@ def kind_of(file: File) -> str:
     return "text" if any(is_text) else "binary"
 
 
-def contents_of(file: File, decimal: Decimal | None = None) -> Contents:
+def contents_of(file: LazyFile, decimal: Decimal | None = None) -> Contents:
     """The arrays in `file`, which are not read yet unless it is text. Raw binary shows none."""
     kind = kind_of(file)
     named = _SUFFIXES.get(posixpath.splitext(file.path)[1].lower())
@@ -48,7 +49,7 @@ def contents_of(file: File, decimal: Decimal | None = None) -> Contents:
     return readers[kind](file) if kind in readers else Contents(kind)
 
 
-def choose(file: File, contents: Contents, variable: str | None) -> Stored:
+def choose(file: LazyFile, contents: Contents, variable: str | None) -> Stored:
     """The array named `variable`, or else the only one that is more than a single number."""
     arrays = contents.arrays
     if variable is None:

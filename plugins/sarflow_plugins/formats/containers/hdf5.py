@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats._common.libraries import require
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import (
     DEFLATE_RATIO,
     MOST_AXES,
@@ -36,7 +36,7 @@ def is_hdf5(head: bytes) -> bool:
     return any(head.startswith(_MAGIC, offset) for offset in (0, 512, 1024, 2048))
 
 
-def read_hdf5(file: File, is_matlab: bool) -> Contents:
+def read_hdf5(file: LazyFile, is_matlab: bool) -> Contents:
     h5py = _library(file)
     arrays: dict[str, Stored | str] = {}
     with file.opened() as stream, h5py.File(stream, "r") as root:
@@ -49,7 +49,7 @@ def read_hdf5(file: File, is_matlab: bool) -> Contents:
     return Contents("mat" if is_matlab else "hdf5", arrays)
 
 
-def _library(file: File) -> Any:
+def _library(file: LazyFile) -> Any:
     return require("h5py", "hdf5", f"The HDF5 file {file.name}")
 
 
@@ -84,7 +84,7 @@ def _is_standard(h5t: Any, stored: Any) -> bool:
     return stored.get_class() not in (h5t.FLOAT, h5t.INTEGER) or bool(stored == h5t.py_create(stored.dtype))
 
 
-def _refusal(node: Any, file: File) -> str | None:
+def _refusal(node: Any, file: LazyFile) -> str | None:
     # Asking a virtual dataset for its shape can open its sources, so this comes first.
     settings = node.id.get_create_plist()
     if node.is_virtual or settings.get_external_count():
@@ -106,13 +106,13 @@ def _refusal(node: Any, file: File) -> str | None:
     return None
 
 
-def _array(node: Any, file: File, name: str) -> Stored:
+def _array(node: Any, file: LazyFile, name: str) -> Stored:
     return _Dataset(node.shape, node.dtype.kind in "cV", file, name)
 
 
 @dataclass(frozen=True, eq=False)
 class _Dataset(Stored):
-    file: File
+    file: LazyFile
     name: str
 
     def read(self, axis: int, spans: Spans) -> NDArray[Any]:

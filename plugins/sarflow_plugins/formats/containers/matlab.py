@@ -20,7 +20,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow_plugins.formats.containers.file import File
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.containers.stored import (
     DEFLATE_RATIO,
     MOST_AXES,
@@ -203,7 +203,7 @@ def struct_fields(file: IO[bytes], name: str) -> dict[str, Matrix]:
     return found.matrix().fields() if found and found.head.is_struct else {}
 
 
-def read_mat(file: File) -> Contents:
+def read_mat(file: LazyFile) -> Contents:
     arrays: dict[str, Stored | str] = {}
     with file.opened() as stream:
         for variable in variables(stream):
@@ -212,7 +212,7 @@ def read_mat(file: File) -> Contents:
     return Contents("mat", arrays)
 
 
-def _members(file: File, variable: Variable, matrix: Matrix, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+def _members(file: LazyFile, variable: Variable, matrix: Matrix, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     name = ".".join([variable.name, *path])
     if matrix.is_struct and len(path) < _MOST_LEVELS:
         for field, member in matrix.fields().items():
@@ -229,7 +229,7 @@ def _members(file: File, variable: Variable, matrix: Matrix, path: tuple[str, ..
 
 @dataclass(frozen=True, eq=False)
 class _Compressed(Whole):
-    file: File
+    file: LazyFile
     variable: str
     path: tuple[str, ...]
 

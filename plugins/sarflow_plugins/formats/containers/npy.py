@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow_plugins.formats.containers.file import File
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.containers.stored import (
     DEFLATE_RATIO,
     MOST_AXES,
@@ -63,7 +63,7 @@ def _header(stream: IO[bytes]) -> _Header | str:
     return _Header(length, np.dtype(descr[1].decode()), shape[::-1] if is_fortran else shape, is_fortran)
 
 
-def read_npy(file: File) -> Contents:
+def read_npy(file: LazyFile) -> Contents:
     with file.opened() as stream:
         if isinstance(header := _header(stream), str):
             return Contents("npy", {"": header})
@@ -71,7 +71,7 @@ def read_npy(file: File) -> Contents:
     return Contents("npy", {"": header.oriented(array)})
 
 
-def read_npz(file: File) -> Contents:
+def read_npz(file: LazyFile) -> Contents:
     with file.opened() as stream:
         try:
             archive = zipfile.ZipFile(stream)
@@ -83,7 +83,7 @@ def read_npz(file: File) -> Contents:
         return Contents("npz", {member.filename[:-4]: _member(file, stream, archive, member) for member in members})
 
 
-def _member(file: File, stream: IO[bytes], archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stored | str:
+def _member(file: LazyFile, stream: IO[bytes], archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stored | str:
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:
         return "it is encrypted, or compressed in a way that NumPy does not use"
     with archive.open(member) as inner:
@@ -102,7 +102,7 @@ def _member(file: File, stream: IO[bytes], archive: zipfile.ZipFile, member: zip
 
 @dataclass(frozen=True, eq=False)
 class _Deflated(Whole):
-    file: File
+    file: LazyFile
     member: str
     header: _Header
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow_plugins.formats.containers.file import File
+from sarflow.plugin import LazyFile
 
 DEFLATE_RATIO = 1032
 """The most that deflate can shrink anything by. A header that claims more is corrupt."""
@@ -46,12 +46,12 @@ class Stored(ABC):
 class Flat(Stored):
     """Numbers one after another from `offset`, the last index running fastest. A dtype of V3 is a 24-bit integer."""
 
-    file: File
+    file: LazyFile
     offset: int
     dtype: np.dtype[Any]
 
     @classmethod
-    def within(cls, file: File, offset: int, end: int, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Flat:
+    def within(cls, file: LazyFile, offset: int, end: int, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Flat:
         """The array, if it fits before the byte `end`."""
         claimed, held = math.prod(shape) * dtype.itemsize, max(min(end, file.size) - offset, 0)
         if claimed > held:
@@ -71,7 +71,7 @@ class Flat(Stored):
                     stream.seek(self.offset + (plane * length + start) * stride)
                     content += stream.read((stop - start) * stride)
             if len(content) != math.prod(shape) * self.dtype.itemsize:
-                raise CorruptFileError("it has changed since it was opened")
+                raise CorruptFileError("it is truncated")
         if self.dtype.kind != "V":
             return np.frombuffer(content, self.dtype).reshape(shape)
         words = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))

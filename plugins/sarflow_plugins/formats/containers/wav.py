@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from sarflow import SarflowError
-from sarflow_plugins.formats.containers.file import File
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.containers.stored import Contents, CorruptFileError, Flat
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -23,7 +23,7 @@ def is_wav(head: bytes) -> bool:
     return head[:4] in (b"RIFF", b"RF64") and head[8:12] == b"WAVE"
 
 
-def read_wav(file: File) -> Contents:
+def read_wav(file: LazyFile) -> Contents:
     with file.opened() as stream:
         chunks, start, length = _chunks(stream)
         if len(coding := chunks.get(b"fmt ", b"")) < 16:

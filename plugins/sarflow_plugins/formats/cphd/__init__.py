@@ -4,12 +4,9 @@ import xarray as xr
 from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
-from sarflow.plugin import Format, LocalFrame, Source
+from sarflow.plugin import LocalFrame, Source
 from sarflow_plugins.formats._common.georeferencing import GeoOptions
-from sarflow_plugins.formats.nga import require_sarkit
-from sarflow_plugins.formats.nga.files import StoredFile, starting_with
-
-_SIGNATURES = (b"CPHD/",)
+from sarflow_plugins.formats.nga import NgaFormat, require_sarkit
 
 
 class CphdOptions(GeoOptions):
@@ -17,22 +14,19 @@ class CphdOptions(GeoOptions):
     """Reading: the identifier of the one channel to open. By default all, if they are of one size."""
 
 
-class Cphd(Format[CphdOptions]):
+class Cphd(NgaFormat[CphdOptions]):
     name = "cphd"
     summary = "Compensated Phase History Data, versions 1.0.1 and 1.1.0"
     accepts = "one uncompressed file; writes raw echoes and phase history"
     options = CphdOptions
     suffixes = (".cphd",)
-
-    def detect(self, source: Source) -> bool:
-        return any(starting_with(source, _SIGNATURES))
+    writes_kinds = ("echoes", "phase_history")
+    signatures = (b"CPHD/",)
 
     def read(self, source: Source, options: CphdOptions) -> xr.Dataset:
-        options.check_reading("CPHD")
-        require_sarkit("CPHD")
+        file = self.file(source, options)
         from sarflow_plugins.formats.cphd.reading import read
 
-        file = StoredFile.of(source, "CPHD", _SIGNATURES)
         with file.explained():
             return read(file, None if options.channel is None else str(options.channel))
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.nga import xml
-from sarflow_plugins.formats.nga.files import StoredFile
+from sarflow_plugins.formats.nga.files import NgaFile
 
 _VERSIONS = ("1.0.1", "1.1.0")
 _SAMPLE_PARTS = {"CI2": "i1", "CI4": ">i2", "CF8": ">f4"}
@@ -42,12 +42,12 @@ class Channel:
 class Layout:
     """Every size in it has been checked against the file's."""
 
-    file: StoredFile
+    file: NgaFile
     root: xml.Element
     channels: dict[str, Channel]
 
     @classmethod
-    def of(cls, file: StoredFile) -> Layout:
+    def of(cls, file: NgaFile) -> Layout:
         blocks = _blocks(file)
         xml.require_small(blocks["XML"][1])
         root = xml.parse(file.read("XML block", *blocks["XML"]))
@@ -80,7 +80,7 @@ class Layout:
         return np.frombuffer(self.file.read("PVP block", channel.pvp_offset, channel.vectors * dtype.itemsize), dtype)
 
 
-def _blocks(file: StoredFile) -> dict[str, tuple[int, int]]:
+def _blocks(file: NgaFile) -> dict[str, tuple[int, int]]:
     """The offset and size of each block."""
     header, is_ended, _ = file.read("header", 0, min(file.size, _MOST_HEADER_BYTES)).partition(END_OF_SECTION)
     first, _, rest = header.decode(errors="replace").partition("\n")

@@ -24,7 +24,7 @@ from sarflow_plugins.formats.cphd.scene import Reach, area_corners
 from sarflow_plugins.formats.cphd.vectors import BORESIGHT, Spectra, Vectors
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection
-from sarflow_plugins.formats.nga.files import StoredFile
+from sarflow_plugins.formats.nga.files import NgaFile
 
 BEAMWIDTH = "sarflow_beamwidth_deg"
 """An added channel parameter, which goes with the added PVP of the boresight."""
@@ -34,7 +34,7 @@ _NEGLIGIBLE_RESOLUTIONS = 0.02
 _LARGEST_STRETCH = 1e-3
 
 
-def read(file: StoredFile, wanted: str | None) -> xr.Dataset:
+def read(file: NgaFile, wanted: str | None) -> xr.Dataset:
     layout = Layout.of(file)
     root, channels = layout.root, _chosen(layout, wanted)
     is_toa = xml.choice(root, "Global/DomainType", "FX", "TOA") == "TOA"

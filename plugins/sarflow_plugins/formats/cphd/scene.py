@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import sarkit.cphd
 
-from sarflow.plugin import SPEED_OF_LIGHT, Indices, LocalFrame, Real
+from sarflow.plugin import SPEED_OF_LIGHT, Indices, LocalFrame, Real, half_path
 from sarflow_plugins.formats.cphd.vectors import Vectors
 from sarflow_plugins.formats.nga import xml
 
@@ -83,7 +83,7 @@ class Reach:
 
     def _ranges(self, points: Real, pulses: Indices) -> Real:
         """`(point, pulse)`, for `points(point, pulse or 1, xyz)`."""
-        return np.linalg.norm(self.vectors.motion.position[:, None, pulses] - points, axis=-1).mean(axis=0)
+        return half_path(points, *self.vectors.motion.position[:, None, pulses])
 
     def _doppler(self, points: Real) -> Real:
         """Cycles from one pulse to the next, less those of the pulse's own SRP, as `(point, pulse)`."""

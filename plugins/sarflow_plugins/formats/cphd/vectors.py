@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from sarflow.plugin import Complex, LocalFrame, Real, warn
 from sarflow_plugins.formats.cphd.layout import Channel
 from sarflow_plugins.formats.nga.collection import FARTHEST, Motion
-from sarflow_plugins.formats.nga.files import StoredFile, complex_samples
+from sarflow_plugins.formats.nga.files import NgaFile, complex_samples
 
 BORESIGHT = "SarflowBoresight"
 """An added PVP: where the antenna points, in ECEF."""
@@ -132,28 +132,25 @@ class Spectra:
         }
         return dataclasses.replace(self, **arrays)
 
-    def signal(self, file: StoredFile, channel: Channel, sign: int, bins: range) -> da.Array:
+    def signal(self, file: NgaFile, channel: Channel, sign: int, bins: range) -> da.Array:
         """The lazy phase history `(pulse, sample)` over `bins`, with the sign −1."""
-        return file.lazy_rows(
-            f"{channel.identifier} {bins} {self.delay.any()}",
-            (channel.vectors, len(bins)),
-            lambda pulses: functools.partial(self[pulses]._read, file, channel, pulses.start, sign, bins),
-            channel.samples,
-        )
+        token, shape = f"cphd {channel.identifier} {bins} {self.delay.any()}", (channel.vectors, len(bins))
+        return file.lazy_rows(token, shape, functools.partial(_read, channel, sign, bins), self, stored=channel.samples)
 
-    def _read(self, file: StoredFile, channel: Channel, first: int, sign: int, bins: range) -> Complex:
-        from scipy import fft
 
-        offset, size = channel.signal_offset + first * channel.vector_bytes, len(self.gain) * channel.vector_bytes
-        block = complex_samples(file.read("signal", offset, size), channel.sample_part, channel.samples)
-        if sign > 0:
-            np.conjugate(block, out=block)
-        index = np.arange(bins.start, bins.stop)
-        block = (fft.fft(block, overwrite_x=True) if self.is_toa else block).take(index, axis=1)
-        block *= self.gain.astype(np.float32)[:, None]
-        if self.delay.any():
-            cycles = (self.delay * self.step)[:, None] * (index - self.middle[:, None])
-            block *= np.exp(-2j * np.pi * (cycles % 1).astype(np.float32))
-        # Assigned, not multiplied: what lies outside the band or in an unusable vector may be NaN.
-        block[(index < self.lowest[:, None]) | (index > self.highest[:, None]) | (self.gain == 0)[:, None]] = 0
-        return block
+def _read(channel: Channel, sign: int, bins: range, file: NgaFile, pulses: slice, axis: Spectra) -> Complex:
+    from scipy import fft
+
+    offset, size = channel.signal_offset + pulses.start * channel.vector_bytes, len(axis.gain) * channel.vector_bytes
+    block = complex_samples(file.read("signal", offset, size), channel.sample_part, channel.samples)
+    if sign > 0:
+        np.conjugate(block, out=block)
+    index = np.arange(bins.start, bins.stop)
+    block = (fft.fft(block, overwrite_x=True) if axis.is_toa else block).take(index, axis=1)
+    block *= axis.gain.astype(np.float32)[:, None]
+    if axis.delay.any():
+        cycles = (axis.delay * axis.step)[:, None] * (index - axis.middle[:, None])
+        block *= np.exp(-2j * np.pi * (cycles % 1).astype(np.float32))
+    # Assigned, not multiplied: what lies outside the band or in an unusable vector may be NaN.
+    block[(index < axis.lowest[:, None]) | (index > axis.highest[:, None]) | (axis.gain == 0)[:, None]] = 0
+    return block

@@ -26,10 +26,6 @@ _QUOTES = str.maketrans("'\"", "’”")
 
 
 def write(echoes: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem, path: str) -> None:
-    if echoes.attrs["sarflow_kind"] not in ("echoes", "phase_history"):
-        raise sf.SarflowError(
-            "CPHD holds whole echoes. Save an image as .nitf or .tif, and compressed echoes as .zarr."
-        )
     converted, grid, collection = phase_histories(echoes), default_grid(echoes), Collection.of(echoes)
     centre = np.append(grid.centre()[:2], np.mean(grid.height))
     channels = dict(zip(_identifiers(echoes), (Compensated.of(each, centre, frame) for each in converted), strict=True))

@@ -8,8 +8,7 @@ import xarray as xr
 from pydantic import Field
 
 from sarflow import SarflowError
-from sarflow.plugin import Format, Options, Source, read_yaml
-from sarflow_plugins.formats.containers.file import File
+from sarflow.plugin import Format, LazyFile, Options, Source, read_yaml
 from sarflow_plugins.formats.described import finding
 
 
@@ -44,15 +43,13 @@ class Described(Format[DescribedOptions]):
         except SarflowError as error:
             raise SarflowError(f"{name}: {error}") from error.__cause__
 
-    def template(self, data: Source | None, name: str, waveform: str, track: str) -> str:
-        """For `sarflow init`: a commented description of the file `data`, which it calls `name`."""
+    def draft_description(self, data: Source | None, name: str, waveform: str, track: str) -> str:
         from sarflow_plugins.formats.described.template import template
 
-        file = None if data is None else File.at(data.name, data.filesystem, data.paths[0])
-        return template(file, name, waveform, track)
+        return template(data and LazyFile(data), name, waveform, track)
 
 
-def _find(source: Source, given: Any) -> tuple[str, dict[str, Any], finding.Folder, File | None]:
+def _find(source: Source, given: Any) -> tuple[str, dict[str, Any], finding.Folder, LazyFile | None]:
     """The description's name, content and folder, and the data file if that is what was opened."""
     filesystem, first, data = source.filesystem, source.paths[0], None
     if given is not None or not (found := finding.descriptions(source)):
@@ -64,10 +61,10 @@ def _find(source: Source, given: Any) -> tuple[str, dict[str, Any], finding.Fold
             # One description serves many captures, so the files that it names lie beside each capture.
             fields = given if isinstance(given, dict) else read_yaml(given)
             folder = finding.Folder(filesystem, posixpath.dirname(first))
-            return f"The description of {source.name}", fields, folder, File.at(source.name, filesystem, first)
+            return f"The description of {source.name}", fields, folder, LazyFile(source)
         if not (found := finding.beside(source)):
             raise SarflowError(f"{source.name} has no description. Write one with `sarflow init`, and fill it in.")
-        data = File.at(source.name, filesystem, first)
+        data = LazyFile(source)
     if len(found) > 1:
         names = ", ".join(posixpath.relpath(path, posixpath.commonpath(found)) for path in found[:8])
         raise SarflowError(f"{source.name} has {len(found)} descriptions. Open one of them: {names}.")

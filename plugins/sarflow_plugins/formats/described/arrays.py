@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sarflow import SarflowError
-from sarflow.plugin import Real
+from sarflow.plugin import LazyFile, Real
 from sarflow_plugins._text.tables import Decimal
 from sarflow_plugins.formats.containers import choose, contents_of
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Stored, squeezed
 from sarflow_plugins.formats.described.finding import Folder
 from sarflow_plugins.formats.described.schema import LARGEST, Values
@@ -17,14 +16,14 @@ from sarflow_plugins.formats.described.schema import LARGEST, Values
 class Files:
     """The data file, and the others beside its description."""
 
-    def __init__(self, folder: Folder, data: File) -> None:
+    def __init__(self, folder: Folder, data: LazyFile) -> None:
         self.folder, self.data = folder, data
         self._contents: dict[tuple[str, Decimal | None], Contents] = {}
 
-    def file(self, name: str | None) -> File:
+    def file(self, name: str | None) -> LazyFile:
         return self.data if name is None else self.folder.file(name)
 
-    def numbers(self, file: File, variable: str | None, role: str, shapes: Sequence[tuple[int, ...]]) -> Real:
+    def numbers(self, file: LazyFile, variable: str | None, role: str, shapes: Sequence[tuple[int, ...]]) -> Real:
         """An array of one of `shapes`, leaving aside axes of one element."""
         array = self._array(file, variable, None)
         if array.shape not in shapes:
@@ -45,7 +44,7 @@ class Files:
             )
         return _checked(array, (first, first + count), role)
 
-    def _array(self, file: File, variable: str | None, decimal: Decimal | None) -> Stored:
+    def _array(self, file: LazyFile, variable: str | None, decimal: Decimal | None) -> Stored:
         if (key := (file.path, decimal)) not in self._contents:
             self._contents[key] = contents_of(file, decimal)
         return squeezed(choose(file, self._contents[key], variable))

@@ -11,8 +11,7 @@ from pathlib import PureWindowsPath
 from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
-from sarflow.plugin import Source, read_yaml
-from sarflow_plugins.formats.containers.file import File
+from sarflow.plugin import LazyFile, Source, read_yaml
 
 _SUFFIXES = (".yaml", ".yml")
 _HEAD_BYTES = 2**16
@@ -37,8 +36,8 @@ class Folder:
         server, folder = re.fullmatch(r"([a-z]+://[^/]*|)(.*)", self.path, re.DOTALL).groups()  # type: ignore[union-attr]
         return server + posixpath.normpath(posixpath.join(folder or "/", name))
 
-    def file(self, name: str) -> File:
-        return File.at(name, self.filesystem, self.resolve(name))
+    def file(self, name: str) -> LazyFile:
+        return LazyFile(Source(name, self.filesystem, [self.resolve(name)]))
 
 
 def descriptions(source: Source) -> list[str]:

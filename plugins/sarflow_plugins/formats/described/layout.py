@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +9,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
 from numpy.typing import NDArray
 
 from sarflow import SarflowError
-from sarflow.plugin import Real, chunk_bytes
-from sarflow_plugins.formats.blocks import lazy_blocks, runs
+from sarflow.plugin import LazyFile, Real, chunk_bytes
 from sarflow_plugins.formats.containers.stored import Spans, Stored, View, to_complex
 
 AXES = ("channel", "pulse", "sample", "iq")
@@ -27,7 +24,9 @@ class Layout:
     axes: tuple[str, ...]
     interleave: str
     zero: float
+    file: LazyFile
     token: str
+    """All that the signal depends on but the file."""
     starts: NDArray[np.intp] | None = None
     """The frame at which each pulse begins, if they were cut from an unbroken recording."""
     sweep_frames: float | None = None
@@ -51,14 +50,12 @@ class Layout:
         """Times `gain(pulse)`. Arrays for two purposes share no tasks, unless the file is read whole anyway."""
         channels, pulses, samples = self.shape
         size = max(chunk_bytes() // (8 * channels * samples), 1) if self.array.is_seekable else pulses
-        name = f"{purpose if size < pulses else 'read'}-described-{tokenize(self.token, size, gain)}"
-        spans = runs(pulses, size)
-        readers = [functools.partial(self._block, span, None if gain is None else gain[slice(*span)]) for span in spans]
-        chunks = (channels,), tuple(stop - start for start, stop in spans), (samples,)
-        return lazy_blocks(name, readers, chunks, self.dtype)
+        token = purpose if size < pulses else "read", self.token, gain
+        gains = () if gain is None else (gain,)
+        return self.file.blocks(self._block, self.shape, self.dtype, *gains, rows=size, token=token)
 
-    def _block(self, span: tuple[int, int], gain: Real | None) -> NDArray[Any]:
-        values = self.array.read(self.axes.index("pulse"), [span])
+    def _block(self, _: LazyFile, pulses: slice, gain: Real | None = None) -> NDArray[Any]:
+        values = self.array.read(self.axes.index("pulse"), [(pulses.start, pulses.stop)])
         values = values.transpose([self.axes.index(axis) for axis in AXES if axis in self.axes])
         values = values if "channel" in self.axes else values[None]
         if self.interleave != "none" and "iq" not in self.axes:
@@ -74,7 +71,7 @@ class Layout:
             values = np.ascontiguousarray(values, self.dtype)
         if not (is_finite := np.isfinite(values).all(axis=(0, 2))).all():
             raise SarflowError(
-                f"Pulse {span[0] + is_finite.argmin()} has samples that are NaN, infinite or beyond float32. "
+                f"Pulse {pulses.start + is_finite.argmin()} has samples that are NaN, infinite or beyond float32. "
                 "Check dtype and byte_order, or leave it out with keep_pulses."
             )
         return values

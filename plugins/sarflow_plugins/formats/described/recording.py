@@ -7,12 +7,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from dask.base import tokenize
 from numpy.typing import NDArray
 
 from sarflow import SarflowError
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.containers import choose, contents_of, kind_of
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Flat, Paired, Stored, squeezed
 from sarflow_plugins.formats.described.layout import AXES, Cut, Layout, Means
 from sarflow_plugins.formats.described.schema import Data
@@ -22,7 +21,7 @@ from sarflow_plugins.formats.described.sync import Edges, MarkedSweeps
 class Recording:
     """The array that holds the samples, before it is arranged."""
 
-    def __init__(self, file: File, data: Data) -> None:
+    def __init__(self, file: LazyFile, data: Data) -> None:
         self.file, self.data = file, data
         if data.dtype is not None:
             self.contents, self.array = Contents("binary"), _binary(file, data)
@@ -58,9 +57,7 @@ class Recording:
         if array.is_complex and is_paired:
             raise SarflowError(f"{self.file.name} is complex already, so leave out interleave and the iq axis.")
         zero = self.contents.zero if data.zero is None else data.zero
-        plain = Layout(
-            array, (), data.interleave, zero, tokenize(self.file.path, self.file.stamp, repr(data), sync_level)
-        )
+        plain = Layout(array, (), data.interleave, zero, self.file, f"described {data!r} {sync_level}")
         if sync_level is not None:
             return self._by_sync(plain, MarkedSweeps.of(self.edges, sync_level == "high", data.stops))
         # Several columns of a long recording are like the channels of a WAV file.
@@ -167,7 +164,7 @@ class Recording:
         return self.data.samples
 
 
-def _binary(file: File, data: Data) -> Stored:
+def _binary(file: LazyFile, data: Data) -> Stored:
     if data.variable or data.imaginary:
         raise SarflowError("dtype is for raw binary, which has no variables. Leave out one or the other.")
     if not data.header_bytes and (kind := kind_of(file)) not in ("binary", "text"):

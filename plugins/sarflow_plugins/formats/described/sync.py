@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow import SarflowError
-from sarflow_plugins.formats.blocks import runs
 from sarflow_plugins.formats.containers.stored import Stored
 
 _BLOCK_FRAMES = 2**21
@@ -29,7 +28,7 @@ class Edges:
         """Those of one channel of `recording(frame, channel)`, which is read in full, a block at a time."""
         count = recording.shape[0]
         size = _BLOCK_FRAMES if recording.is_seekable else count
-        spans = runs(count, size)
+        spans = [(start, min(start + size, count)) for start in range(0, count, size)]
 
         def block(span: tuple[int, int]) -> NDArray[np.float64]:
             with np.errstate(invalid="ignore"):

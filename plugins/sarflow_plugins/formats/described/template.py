@@ -5,8 +5,8 @@ import math
 import re
 
 from sarflow import SarflowError
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.containers import contents_of, listing
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.containers.stored import Contents, Stored, squeezed
 from sarflow_plugins.formats.described.sync import Edges, MarkedSweeps
 
@@ -70,7 +70,7 @@ _INTERLEAVE = "interleave: none | none for real samples; iq, qi, or iiqq for TI'
 _SAMPLES = "samples: | in each pulse, counting I and Q as one"
 
 
-def template(file: File | None, name: str, waveform: str, track: str) -> str:
+def template(file: LazyFile | None, name: str, waveform: str, track: str) -> str:
     """A description of `file`, which it calls `name`."""
     for what, chosen, known in (("waveform", waveform, _WAVEFORMS), ("track", track, _TRACKS)):
         if chosen not in known:
@@ -111,7 +111,7 @@ def _note(text: str) -> str:
     return "".join(character if character.isprintable() and character != "|" else "?" for character in text)
 
 
-def _layout(file: File | None, contents: Contents) -> list[str]:
+def _layout(file: LazyFile | None, contents: Contents) -> list[str]:
     if contents.kind == "binary":
         found = f"Raw binary of {file.size} bytes." if file else "For raw binary. Other files state their own layout."
         return [

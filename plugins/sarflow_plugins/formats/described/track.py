@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sarflow import SarflowError
-from sarflow.plugin import LocalFrame, Real, warn
+from sarflow.plugin import LazyFile, LocalFrame, Real, warn
 from sarflow_plugins._text.tables import Table
 from sarflow_plugins.formats.containers import kind_of
-from sarflow_plugins.formats.containers.file import File
 from sarflow_plugins.formats.described.arrays import Files
 from sarflow_plugins.formats.described.schema import GEOMETRIES, Description, Mount, Pointing, Rail, Recorded
 from sarflow_plugins.geometry.measured import Fixes, read_fixes
@@ -100,7 +99,7 @@ def _recorded(options: Recorded, files: Files, pulses: int, time: Real | None) -
     return Track(fixes.position, rx, velocity, frame=fixes.frame)
 
 
-def _positions(options: Recorded, files: Files, file: File, pulses: int) -> Real:
+def _positions(options: Recorded, files: Files, file: LazyFile, pulses: int) -> Real:
     if unused := options.model_fields_set & {"columns", "ground_height", "origin"}:
         raise SarflowError(f"{min(unused)} is for a table. A track in an array is x, y and z in metres.")
     if isinstance(options.variable, tuple):

@@ -25,6 +25,7 @@ class GeoTiff(Format[GeoTiffOptions]):
     accepts = "images; write only"
     options = GeoTiffOptions
     suffixes = (".tif", ".tiff")
+    writes_kinds = ("image",)
 
     def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: GeoTiffOptions) -> None:
         image = raster(dataset, "GeoTIFF")

@@ -20,7 +20,6 @@ import sarflow as sf
 from sarflow.plugin import LocalFrame, warn
 from sarflow_plugins.formats._common.flat_files import local_draft, store
 from sarflow_plugins.formats._common.georeferencing import spacing_of
-from sarflow_plugins.formats.blocks import runs
 from sarflow_plugins.formats.geotiff.levels import Levels
 from sarflow_plugins.formats.geotiff.placement import Fan, controlled, local, projected
 
@@ -92,7 +91,7 @@ def _band_names(image: xr.Dataset) -> list[str]:
 
 
 def _strips(rows: int) -> Iterator[slice]:
-    return (slice(*run) for run in runs(rows, _TILE))
+    return (slice(start, min(start + _TILE, rows)) for start in range(0, rows, _TILE))
 
 
 def _write_tiles(

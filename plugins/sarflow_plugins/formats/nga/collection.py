@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sarflow import SarflowError
-from sarflow.plugin import Options, Real, parse_options
+from sarflow.plugin import Options, Real, half_path, parse_options
 from sarflow_plugins.formats.nga import xml
 
 FARTHEST = 1e9
@@ -96,7 +96,7 @@ class Motion:
 
     def ranges(self, points: Real) -> Real:
         """Half of each pulse's path by way of `points`, `(xyz,)` or `(pulse, xyz)`."""
-        return np.linalg.norm(self.position - points, axis=-1).mean(axis=0)
+        return half_path(points, self.position[0], self.position[1])
 
     def range_rates(self, points: Real) -> Real:
         """The rate of change of `ranges`, for points at rest."""

@@ -1,60 +1,25 @@
 """One large file of which tasks read small parts, and the faults that a damaged one causes."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError, SarflowWarning
-from sarflow.plugin import Complex, Source, chunk_bytes
-from sarflow_plugins.formats.blocks import lazy_blocks, runs
-from sarflow_plugins.formats.stamps import stamp
+from sarflow.plugin import Complex, LazyFile, Source, chunk_bytes
 
 _LARGEST_CHUNK = 16 * 2**20
 
 
-def starting_with(source: Source, signatures: tuple[bytes, ...]) -> Iterator[str]:
-    """The files of `source` that begin with one of `signatures`."""
-    for path in source.files:
-        with source.filesystem.open(path, "rb") as file:
-            if file.read(max(map(len, signatures))).startswith(signatures):
-                yield path
+class NgaFile(LazyFile):
+    """A CPHD or a SICD file, as `format` says."""
 
-
-@dataclass(frozen=True)
-class StoredFile:
-    """It holds no handle, so it can travel to any worker."""
-
-    filesystem: AbstractFileSystem
-    path: str
-    format: str
-    name: str
-    """For messages. A path may hold a password."""
-    size: int
-    modified: Any
-    stamp: str
-
-    @classmethod
-    def of(cls, source: Source, format: str, signatures: tuple[bytes, ...]) -> StoredFile:
-        """The only file of its format in `source`."""
-        paths = list(starting_with(source, signatures))
-        if not paths:
-            raise SarflowError(f"{source.name} is not a {format} file. Check the path and the format.")
-        if len(paths) > 1:
-            raise SarflowError(f"{source.name} holds {len(paths)} {format} files. Open one at a time.")
-        details = source.filesystem.info(paths[0])
-        if details.get("size") is None:
-            raise SarflowError(f"The server does not tell the size of {source.name}. Download the file first.")
-        size, modified = details["size"], details.get("mtime")
-        return cls(source.filesystem, paths[0], format, source.name, size, modified, stamp(details))
+    def __init__(self, source: Source, format: str) -> None:
+        super().__init__(source)
+        self.format = format
 
     def require(self, what: str, offset: int, size: int) -> None:
         """Raise unless the file holds `size` bytes from `offset`."""
@@ -65,9 +30,6 @@ class StoredFile:
 
     def read(self, what: str, offset: int, size: int) -> bytes:
         self.require(what, offset, size)
-        details = self.filesystem.info(self.path)
-        if (details["size"], details.get("mtime")) != (self.size, self.modified):
-            raise SarflowError(f"{self.name} has changed since it was opened. Open it again.")
         content = self.filesystem.cat_file(self.path, start=offset, end=offset + size) if size else b""
         if len(content) == self.size:  # A plain web server ignores the range.
             content = content[offset : offset + size]
@@ -90,25 +52,20 @@ class StoredFile:
             ) from error
 
     def lazy_rows(
-        self, part: str, shape: tuple[int, int], reader: Callable[[slice], Callable[[], Complex]], stored: int = 0
+        self, token: str, shape: tuple[int, int], read: Callable[..., Complex], *per_row: Any, stored: int = 0
     ) -> da.Array:
-        """The complex matrix whose blocks of rows are read by the tasks that `reader(rows)` gives.
+        """As `blocks`, for finite complex samples. `stored` is the length of a row in the file, if longer."""
+        rows = max(min(chunk_bytes(), _LARGEST_CHUNK) // (8 * max(shape[1], stored)), 1)
+        return self.blocks(functools.partial(_finite, read), shape, np.complex64, *per_row, rows=rows, token=token)
 
-        `part` tells it from the file's other matrices, and `stored` is the length of a row in the file, if longer.
-        """
-        stride = max(min(chunk_bytes(), _LARGEST_CHUNK) // (8 * max(shape[1], stored)), 1)
-        blocks = [slice(*run) for run in runs(shape[0], stride)]
-        name = f"read-{self.format.lower()}-{tokenize(self.path, self.stamp, part, shape, stride)}"
-        chunks = tuple(rows.stop - rows.start for rows in blocks), (shape[1],)
-        return lazy_blocks(name, [functools.partial(self._run, reader(rows)) for rows in blocks], chunks)
 
-    def _run(self, task: Callable[[], Complex]) -> Complex:
-        with self.explained():
-            with np.errstate(all="ignore"):
-                block = task()
-            if not np.isfinite(block).all():
-                raise ValueError("it holds non-finite samples")
-            return block
+def _finite(read: Callable[..., Complex], file: NgaFile, *arguments: Any) -> Complex:
+    with file.explained():
+        with np.errstate(all="ignore"):
+            block = read(file, *arguments)
+        if not np.isfinite(block).all():
+            raise ValueError("it holds non-finite samples")
+        return block
 
 
 def complex_samples(content: bytes, part: str, columns: int) -> Complex:

@@ -3,30 +3,24 @@
 import xarray as xr
 from fsspec import AbstractFileSystem
 
-from sarflow.plugin import Format, LocalFrame, Source
+from sarflow.plugin import LocalFrame, Source
 from sarflow_plugins.formats._common.georeferencing import GeoOptions
-from sarflow_plugins.formats.nga import require_sarkit
-from sarflow_plugins.formats.nga.files import StoredFile, starting_with
-
-_SIGNATURES = (b"NITF0", b"NSIF0")
+from sarflow_plugins.formats.nga import NgaFormat, require_sarkit
 
 
-class Sicd(Format[GeoOptions]):
+class Sicd(NgaFormat[GeoOptions]):
     name = "sicd"
     summary = "Sensor Independent Complex Data in NITF, versions 1.1 to 1.5"
     accepts = "one file; writes one channel of a complex image on a level Cartesian grid, of a strip, or from a SICD"
     options = GeoOptions
     suffixes = (".nitf", ".ntf")
-
-    def detect(self, source: Source) -> bool:
-        return any(starting_with(source, _SIGNATURES))
+    writes_kinds = ("image",)
+    signatures = (b"NITF0", b"NSIF0")
 
     def read(self, source: Source, options: GeoOptions) -> xr.Dataset:
-        options.check_reading("SICD")
-        require_sarkit("SICD")
+        file = self.file(source, options)
         from sarflow_plugins.formats.sicd.reading import read
 
-        file = StoredFile.of(source, "SICD", _SIGNATURES)
         with file.explained():
             return read(file)
 

@@ -17,7 +17,7 @@ from fsspec import AbstractFileSystem
 from sarflow import SarflowError
 from sarflow_plugins.formats._common.flat_files import local_draft, store
 from sarflow_plugins.formats.nga import xml
-from sarflow_plugins.formats.nga.files import StoredFile
+from sarflow_plugins.formats.nga.files import NgaFile
 
 VERSIONS = ("1.1.0", "1.2.0", "1.2.1", "1.3.0", "1.4.0", "1.5")
 PIXEL_BYTES = {"RE32F_IM32F": 8, "RE16I_IM16I": 4, "AMP8I_PHS8I": 2}
@@ -41,7 +41,7 @@ class Container:
     """The byte offset and the number of rows of each."""
 
     @classmethod
-    def of(cls, file: StoredFile) -> Container:
+    def of(cls, file: NgaFile) -> Container:
         start = file.read("NITF header", 0, _FILE_LENGTH.stop)
         if start[:9] not in (b"NITF02.10", b"NSIF01.00"):
             raise SarflowError(f"{file.name} is {start[:9].decode('latin-1')!r}, but a SICD is NITF02.10. Convert it.")
@@ -76,7 +76,7 @@ def _headers(nitf: Any) -> dict[str, Any]:
     }
 
 
-def _document(file: StoredFile, nitf: Any) -> tuple[str, xml.Element]:
+def _document(file: NgaFile, nitf: Any) -> tuple[str, xml.Element]:
     extensions = nitf["DataExtensionSegments"]
     if not len(extensions) or extensions[0]["subheader"]["DESID"].value not in ("XML_DATA_CONTENT", "SICD_XML"):
         raise SarflowError(f"{file.name} is a NITF file without SICD metadata. Only a complex SICD can be opened.")
@@ -94,7 +94,7 @@ def _document(file: StoredFile, nitf: Any) -> tuple[str, xml.Element]:
     return xml.serialized(root).decode(), root
 
 
-def _segments(file: StoredFile, nitf: Any, shape: tuple[int, int], pixel_bytes: int) -> tuple[tuple[int, int], ...]:
+def _segments(file: NgaFile, nitf: Any, shape: tuple[int, int], pixel_bytes: int) -> tuple[tuple[int, int], ...]:
     images = [each for each in nitf["ImageSegments"] if each["subheader"]["IID1"].value.startswith("SICD")]
     found = []
     for image in sorted(images, key=lambda each: each["subheader"]["IID1"].value):

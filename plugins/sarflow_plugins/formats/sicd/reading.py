@@ -11,13 +11,13 @@ import sarflow as sf
 from sarflow.plugin import Complex, LocalFrame, Real
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection
-from sarflow_plugins.formats.nga.files import StoredFile, complex_samples
+from sarflow_plugins.formats.nga.files import NgaFile, complex_samples
 from sarflow_plugins.formats.sicd import native
 from sarflow_plugins.formats.sicd.container import PIXEL_BYTES, Container
 from sarflow_plugins.formats.sicd.inherited import axes, is_conjugated
 
 
-def read(file: StoredFile) -> xr.Dataset:
+def read(file: NgaFile) -> xr.Dataset:
     container = Container.of(file)
     root, pixels = container.root, _pixels(file, container)
     if is_conjugated(root):
@@ -46,7 +46,7 @@ def _azimuth_carrier(root: xml.Element, offsets: tuple[Real, Real]) -> Real | No
     return cycles
 
 
-def _pixels(file: StoredFile, container: Container) -> da.Array:
+def _pixels(file: NgaFile, container: Container) -> da.Array:
     columns, amplitudes = container.shape[1], np.arange(256.0)
     if container.pixel_type == "AMP8I_PHS8I" and (
         entries := xml.find_all(container.root, "ImageData/AmpTable/Amplitude")
@@ -55,15 +55,14 @@ def _pixels(file: StoredFile, container: Container) -> da.Array:
         if sorted(table) != list(range(256)):
             raise ValueError("its AmpTable does not have the entries 0 to 255")
         amplitudes = np.array([table[index] for index in range(256)])
-    task = functools.partial(_rows, file, container.pixel_type, amplitudes.astype(np.float32), columns)
+    read = functools.partial(_rows, container.pixel_type, amplitudes.astype(np.float32), columns)
+    segments = [(offset, count) for offset, count in container.segments if count]
+    return da.concatenate(
+        [file.lazy_rows(f"sicd {at}", (count, columns), functools.partial(read, at)) for at, count in segments]
+    )
 
-    def segment(offset: int, count: int) -> da.Array:
-        return file.lazy_rows(str(offset), (count, columns), lambda rows: functools.partial(task, offset, rows))
 
-    return da.concatenate([segment(offset, count) for offset, count in container.segments if count])
-
-
-def _rows(file: StoredFile, pixel_type: str, amplitudes: Real, columns: int, offset: int, rows: slice) -> Complex:
+def _rows(pixel_type: str, amplitudes: Real, columns: int, offset: int, file: NgaFile, rows: slice) -> Complex:
     size = columns * PIXEL_BYTES[pixel_type]
     content = file.read("image segment", offset + rows.start * size, (rows.stop - rows.start) * size)
     if pixel_type != "AMP8I_PHS8I":

@@ -14,7 +14,9 @@ class Zarr(Format[Options]):
     accepts = "any dataset"
     suffixes = (".zarr",)
     writes_folder = True
+    folder_marks = (root.NAME,)
     keeps_history = True
+    is_store = True
 
     def detect(self, source: Source) -> bool:
         return any(source.filesystem.isfile(f"{source.paths[0]}/{name}") for name in (root.NAME, root.VERSION_2_NAME))

@@ -16,7 +16,7 @@ from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
 from sarflow import SarflowError
-from sarflow_plugins.formats.stamps import stamp
+from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
 
@@ -45,7 +45,7 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
             decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
         )
         # A store that was written again, even in one chunk, must not share dask keys with its former self.
-        token = tokenize(path, json.dumps(document), "".join(sorted(map(stamp, files.values()))))
+        token = tokenize(path, json.dumps(document), "".join(sorted(map(LazyFile.version_of, files.values()))))
         variables = {key: _restore(name, key, variable, token) for key, variable in dataset.variables.items()}
         return xr.Dataset(
             {key: variables[key] for key in dataset.data_vars},

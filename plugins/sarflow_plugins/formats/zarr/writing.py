@@ -2,10 +2,8 @@
 
 import json
 import math
-import shutil
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -15,14 +13,13 @@ import zarr
 from dask.array.core import normalize_chunks
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
-from dask.utils import format_bytes
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec
 
 from sarflow import SarflowError
-from sarflow.plugin import fingerprint
+from sarflow.plugin import fingerprint, require_room
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.atomic_write import sweep
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
@@ -43,8 +40,7 @@ def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> Non
     if isinstance(filesystem, LocalFileSystem):
         total = sum(array.npartitions * _stored_bytes(array) for array in lazy.values())
         total += sum(variable.nbytes for name, variable in variables.items() if name not in lazy)
-        largest = max((variable.shape for variable in variables.values()), key=math.prod, default=())
-        _require_room(path, largest, total, sum(sizes.values()))
+        require_room(path, total, dataset, sum(sizes.values()))
     stored = xr.Dataset(
         {name: variables[str(name)] for name in dataset.data_vars},
         xr.Coordinates({name: variables[str(name)] for name in dataset.coords}, indexes={}),
@@ -71,19 +67,6 @@ def _swept_sizes(store: StrictStore) -> dict[str, int]:
     """The size of each file by path, once the partly written ones are removed."""
     files = store.listing()
     return {path: files[path]["size"] for path in files.keys() - sweep(store.filesystem, files)}
-
-
-def _require_room(path: str, shape: tuple[int, ...], total: int, written: int) -> None:
-    folder = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
-    usage = shutil.disk_usage(folder)
-    # Some network and FUSE file systems report no size at all.
-    if usage.total and total - written > usage.free:
-        rest = f", of which {format_bytes(total - written)} is still to be written" if written else ""
-        raise SarflowError(
-            f"The result is {' x '.join(map(str, shape))} and takes {format_bytes(total)}{rest}, but only "
-            f"{format_bytes(usage.free)} is free in {Path(path).parent}. "
-            "Free some space, choose another place, or make the result smaller."
-        )
 
 
 def _encoded(variable: xr.Variable) -> da.Array:
