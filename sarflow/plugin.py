@@ -34,7 +34,7 @@ from sarflow._core.radar.parts import Indices, Parts, Patch
 from sarflow._core.radar.phase_history import Band, Conversion
 from sarflow._core.radar.spectral_support import View
 from sarflow._core.radar.windows import Window
-from sarflow._core.runtime.chunking import chunk_bytes, whole_lines
+from sarflow._core.runtime.chunking import as_delayed, chunk_bytes, whole_lines
 from sarflow._core.runtime.devices import Device
 from sarflow._core.runtime.fingerprints import fingerprint
 from sarflow._core.runtime.progress import report_progress
@@ -71,6 +71,7 @@ __all__ = [
     "Source",
     "View",
     "Window",
+    "as_delayed",
     "baseband",
     "chunk_bytes",
     "default_grid",

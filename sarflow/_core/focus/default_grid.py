@@ -1,4 +1,4 @@
-"""Default grids, and the check of a given grid for aliasing."""
+"""Default grids, from the footprint or a simulated scene's note, and the check of a given grid for aliasing."""
 
 import dataclasses
 from typing import Any
@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sarflow._core.base.arrays import real_array
+from sarflow._core.base.arrays import Real, real_array
 from sarflow._core.base.errors import SarflowError, warn
 from sarflow._core.compression.verb import as_echoes
 from sarflow._core.focus.conversion import as_phase_history
 from sarflow._core.focus.footprint import OVERSAMPLING, Footprint, Limits
-from sarflow._core.focus.scene_grid import noted_grid
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.grid import Grid
 
@@ -29,7 +28,7 @@ def default_grid(
     Any of `x`, `y` and `spacing` that are given are kept, and make the grid Cartesian. Simulated echoes
     know their scene, and get its grid. The attribute `image_area` stands in for `x` and `y`.
     """
-    if scene := noted_grid(echoes):
+    if scene := _noted_grid(echoes):
         if x is None and y is None and spacing is None:
             return dataclasses.replace(scene, height=height) if height else scene
         if "x" in scene.coords:
@@ -39,7 +38,7 @@ def default_grid(
         if not isinstance(area, dict) or set(area) != {"x", "y"}:
             raise SarflowError(f'image_area must be {{"x": [min, max], "y": [min, max]}}, not {area!r:.60}.')
         x, y = area["x"] if x is None else x, area["y"] if y is None else y
-    views = [Footprint(as_phase_history(part)[0], height) for part in channels(as_echoes(echoes, "focus"))]
+    views = [Footprint(as_phase_history(one)[0], height) for one in channels(as_echoes(echoes, "focus"))]
     view = views[0]
     if x is None or y is None:
         spot = view.spot()
@@ -60,9 +59,9 @@ def default_grid(
     return Grid.cartesian(snapped[0], snapped[1], (steps[0], steps[1]), height)
 
 
-def warn_outside(history: xr.Dataset, grid: Grid) -> None:
+def warn_outside(phase_history: xr.Dataset, grid: Grid) -> None:
     """Warn if `grid` reaches ranges that alias, or misses the recorded ranges altogether."""
-    view = Footprint(history, 0.0)
+    view = Footprint(phase_history, 0.0)
     outside = view.outside(grid)
     if outside.size and (outside.any() if view.band.periodic else outside.all()):
         limits = f"{view.band.near.mean():.6g} to {view.band.far.mean():.6g} m"
@@ -72,6 +71,45 @@ def warn_outside(history: xr.Dataset, grid: Grid) -> None:
             else f"The grid lies outside the recorded ranges ({limits} from the antennas), so the image is empty."
         )
         warn(f"{message} Shrink or move the grid, or leave it out.")
+
+
+def note_grid(echoes: xr.Dataset, grid: Grid) -> xr.Dataset:
+    """`echoes` with `grid` as their default grid."""
+    if isinstance(grid.height, np.ndarray):
+        echoes = echoes.assign(scene_height=(("scene_row", "scene_column"), grid.height))
+    axes = [{"dim": dim} | _note_axis(axis) for dim, axis in grid.coords.items()]
+    return echoes.assign_attrs(scene_grid={"axes": axes, "origin": [*grid.origin, float(np.mean(grid.height))]})
+
+
+def _noted_grid(echoes: xr.Dataset) -> Grid | None:
+    """The grid of `note_grid`, if any."""
+    if (note := echoes.attrs.get("scene_grid")) is None:
+        return None
+    try:
+        rows, columns = note["axes"]
+        x, y, z = note["origin"]
+        coords = {axis["dim"]: real_array("scene_grid", _noted_axis(axis)) for axis in (rows, columns)}
+        return Grid(coords, echoes["scene_height"].values if "scene_height" in echoes else float(z), (x, y))
+    except (KeyError, TypeError, ValueError):
+        raise SarflowError("The attribute scene_grid is damaged. Delete it, or give a grid.") from None
+
+
+def _note_axis(axis: Real) -> dict[str, Any]:
+    first, last, count = float(axis[0]), float(axis[-1]), len(axis)
+    stepped = {"first": first, "step": float(f"{(last - first) / max(count - 1, 1):.12g}"), "count": count}
+    spread = {"first": first, "last": last, "count": count}
+    # xarray aligns only coordinates that are equal to the last bit, so the form that rounds alike comes first.
+    for tolerance in (0, 1e-12 * abs(last - first)):
+        for note in (stepped, spread):
+            if np.abs(_noted_axis(note) - axis).max() <= tolerance:
+                return note
+    return {"values": axis.tolist()}
+
+
+def _noted_axis(note: dict[str, Any]) -> Any:
+    if "step" in note:
+        return note["first"] + note["step"] * np.arange(note["count"])
+    return np.linspace(note["first"], note["last"], note["count"]) if "last" in note else note["values"]
 
 
 def _round_down(value: float) -> float:

@@ -20,28 +20,28 @@ Limits = tuple[float, float]
 class Footprint:
     """One channel of phase history over level ground, judged from a sample of its pulses."""
 
-    def __init__(self, history: xr.Dataset, height: float) -> None:
-        self.history, self.height = history, height
-        self.band, self.beam = Band.of(history), Beam.of(history)
-        self.track = (history["tx_position"].values + history["rx_position"].values) / 2
+    def __init__(self, phase_history: xr.Dataset, height: float) -> None:
+        self.phase_history, self.height = phase_history, height
+        self.band, self.beam = Band.of(phase_history), Beam.of(phase_history)
+        self.track = (phase_history["tx_position"].values + phase_history["rx_position"].values) / 2
         self.pulses = _spread(len(self.track), 65)
         self.wavelength = SPEED_OF_LIGHT / (self.band.center_frequency + self.band.bandwidth / 2)
 
     def outside(self, grid: Grid) -> Any:
         """For a sample of the lit pairs of pulse and pixel, whether the range is beyond the recorded ones."""
         points = grid.crop(*(_spread(count, 25) for count in grid.shape)).points().reshape(-1, 3)
-        ranges = path_range(self.history, points, self.pulses)
+        ranges = path_range(self.phase_history, points, self.pulses)
         beyond = (ranges < self.band.near[self.pulses, None] - 1e-9) | (ranges > self.band.far[self.pulses, None])
         return beyond[self.beam.gain(points, self.pulses) > 0.5] if self.beam else beyond.ravel()
 
     def support(self, point: Real, directions: Real) -> Real:
         """The width of the image's spectrum at `point` along each of `directions`, in cycles a metre."""
-        slope = self._look_directions(point)
+        looks = self._look_directions(point)
         if self.beam:
             lit = self.beam.gain(point[None])[:, 0] > 0.1
-            slope = slope[lit] if lit.any() else slope
+            looks = looks[lit] if lit.any() else looks
         edges = self.band.center_frequency + np.array([-0.5, 0.5]) * self.band.bandwidth
-        width = np.ptp(np.multiply.outer(2 * edges / SPEED_OF_LIGHT, slope @ directions.T), axis=(0, 1))
+        width = np.ptp(np.multiply.outer(2 * edges / SPEED_OF_LIGHT, looks @ directions.T), axis=(0, 1))
         if self.beam:
             width = np.maximum(width, 2 / (np.radians(self.beam.width_deg) * self._distance(point)))
         return np.maximum(width, 0.1 * self.band.bandwidth / SPEED_OF_LIGHT)
@@ -51,14 +51,14 @@ class Footprint:
         centre = self._followed_point()
         if centre is None:
             return None
-        slope = self._look_directions(centre)[:, :2]
+        looks = self._look_directions(centre)[:, :2]
         half = min(
-            np.median(self.band.far - self.band.near) / 2 / max(np.abs(slope).sum(axis=1).max(), 0.1),
+            np.median(self.band.far - self.band.near) / 2 / max(np.abs(looks).sum(axis=1).max(), 0.1),
             self._distance(centre),
         )
-        turn = np.median(np.abs(np.diff(slope, axis=0)).max(axis=1)) if len(slope) > 1 else 0
-        if turn > 0:
-            half = min(half, self.wavelength / (4 * turn))
+        look_step = np.median(np.abs(np.diff(looks, axis=0)).max(axis=1)) if len(looks) > 1 else 0
+        if look_step > 0:
+            half = min(half, self.wavelength / (4 * look_step))
         for _ in range(60):
             x, y = (centre[0] - half, centre[0] + half), (centre[1] - half, centre[1] + half)
             if not self.outside(Grid.cartesian(x, y, half / 4, self.height)).any():
@@ -117,16 +117,16 @@ class Footprint:
         return x, y
 
     def _followed_point(self) -> Real | None:
-        if "recording" in self.history.attrs or not (self.band.near > 0).all():
+        if "recording" in self.phase_history.attrs or not (self.band.near > 0).all():
             return None
         middle = ((self.band.near + self.band.far) / 2)[self.pulses]
         look, _ = self._looks()
         guess = self._ground(look, self._reach(look, (self.band.near + self.band.far) / 2)).mean(axis=0)
         for point, refinements in ((np.array([0.0, 0.0, self.height]), 0), (guess, 20)):
             for _ in range(refinements):
-                miss = middle - path_range(self.history, point[None], self.pulses)[:, 0]
+                miss = middle - path_range(self.phase_history, point[None], self.pulses)[:, 0]
                 point[:2] += np.linalg.lstsq(self._look_directions(point)[self.pulses, :2], miss, rcond=1e-6)[0]
-            miss = middle - path_range(self.history, point[None], self.pulses)[:, 0]
+            miss = middle - path_range(self.phase_history, point[None], self.pulses)[:, 0]
             is_lit = self.beam is None or self.beam.gain(point[None], self.pulses).min() > 0
             if is_lit and np.abs(miss).max() < 0.05 * np.min(self.band.far - self.band.near):
                 return point
@@ -154,9 +154,11 @@ class Footprint:
         step = np.median(np.linalg.norm(np.diff(self.track, axis=0), axis=1))
         half_angle = np.arcsin(min(self.wavelength / max(4 * step, 1e-12), np.sin(np.pi / 3)))
         squint = 0.0
-        if "doppler_centroid" in self.history.attrs and "time" in self.history.variables:
-            speed = step / np.median(np.diff(self.history["time"].values))
-            squint = np.arcsin(np.clip(self.history.attrs["doppler_centroid"] * self.wavelength / (2 * speed), -1, 1))
+        if "doppler_centroid" in self.phase_history.attrs and "time" in self.phase_history.variables:
+            speed = step / np.median(np.diff(self.phase_history["time"].values))
+            squint = np.arcsin(
+                np.clip(self.phase_history.attrs["doppler_centroid"] * self.wavelength / (2 * speed), -1, 1)
+            )
         return left + (squint - np.pi if on_right else -squint), float(half_angle)
 
     def _ground(self, look: Real, distance: Real) -> Real:
@@ -171,12 +173,12 @@ class Footprint:
         low, high = np.zeros_like(wanted), np.maximum(wanted, 0)
         for _ in range(40):
             middle = (low + high) / 2
-            short = np.diagonal(path_range(self.history, self._ground(look, middle), self.pulses)) < wanted
+            short = np.diagonal(path_range(self.phase_history, self._ground(look, middle), self.pulses)) < wanted
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return low
 
     def _look_directions(self, point: Real) -> Real:
-        return look_direction(point, *(self.history[name].values for name in ("tx_position", "rx_position")))
+        return look_direction(point, *(self.phase_history[name].values for name in ("tx_position", "rx_position")))
 
     def _distance(self, point: Real) -> float:
         return max(float(np.linalg.norm(self.track - point, axis=1).min()), self.wavelength)

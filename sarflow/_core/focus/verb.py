@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping
+import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,20 +98,13 @@ class Plan:
         device: str = "cpu",
     ) -> Plan:
         check_grid(grid)
-        taper, place = Window.parse(window), Device(device)
-
-        @functools.cache
-        def imaging(uses_grid: bool) -> Imaging:
-            return Imaging((grid or default_grid(echoes)) if uses_grid else None, taper, place)
-
-        if method is None:
-            method = _fastest(echoes, _able(echoes, grid, place), imaging, options)
-        entry = _named(echoes, method, grid, place)
+        choice = _Choice(echoes, grid, Window.parse(window), Device(device))
+        entry = choice.named(choice.fastest(options) if method is None else method)
         parsed = entry.plugin.parse(options)
-        place.require()
+        choice.device.require()
         if grid is not None:
-            warn_outside(as_phase_history(channels(echoes)[0])[0], grid)
-        return cls(entry, imaging(entry.plugin.uses_grid), parsed)
+            warn_outside(choice.phase_histories[0], grid)
+        return cls(entry, choice.imaging(entry.plugin), parsed)
 
     def operator(self, channel: xr.Dataset) -> Operator:
         focuser = self.entry.plugin
@@ -148,42 +143,71 @@ class Plan:
         return self.entry.step("focus", self.options, window=window and str(window), device=self.imaging.device.name)
 
 
-def _refusal(focuser: Focuser[Any], echoes: xr.Dataset, grid: Grid | None, device: Device) -> str | None:
-    if device.kind not in focuser.devices:
-        return f"it runs on the device {' or '.join(map(repr, focuser.devices))}, not {device.name!r}"
-    if grid is not None and not focuser.uses_grid:
-        return "it forms its image on the data's own samples and takes no grid"
-    reasons = (focuser.refusal(_input(focuser, channel)) for channel in channels(echoes))
-    return next(filter(None, reasons), None)
+def exact_focuser() -> str:
+    """The name of a focuser that is the matched filter itself: sarflow's own, whatever else is installed."""
+    exact = [entry for entry in registry().of_kind(Focuser) if entry.plugin.is_exact]
+    if not exact:
+        failures = "".join(f" A plugin failed to load: {failure}." for failure in registry().failures)
+        raise SarflowError(f"This needs a focuser that declares is_exact, but none is installed.{failures}")
+    return min(exact, key=lambda entry: (entry.package != "sarflow", entry.plugin.name)).plugin.name
 
 
-def _input(focuser: Focuser[Any], channel: xr.Dataset) -> xr.Dataset:
-    return as_phase_history(channel)[0] if focuser.uses_grid else channel
+class _Choice:
+    """Which focusers suit some echoes. Each is asked at most once, and the default grid is made only if needed."""
 
+    def __init__(self, echoes: xr.Dataset, grid: Grid | None, window: Window | None, device: Device) -> None:
+        self.echoes, self.grid, self.window, self.device = echoes, grid, window, device
+        self.focusers = [entry.plugin for entry in registry().of_kind(Focuser)]
+        self._refusals: dict[str, str | None] = {}
 
-def _able(echoes: xr.Dataset, grid: Grid | None, device: Device) -> list[Entry[Focuser[Any]]]:
-    return [entry for entry in registry().of_kind(Focuser) if _refusal(entry.plugin, echoes, grid, device) is None]
+    @functools.cached_property
+    def phase_histories(self) -> list[xr.Dataset]:
+        return [as_phase_history(channel)[0] for channel in channels(self.echoes)]
 
+    @functools.cached_property
+    def _target(self) -> Grid:
+        return self.grid or default_grid(self.echoes)
 
-def _named(echoes: xr.Dataset, method: str, grid: Grid | None, device: Device) -> Entry[Focuser[Any]]:
-    entry = registry().find(Focuser, method)
-    if reason := _refusal(entry.plugin, echoes, grid, device):
-        others = " or ".join(repr(other.plugin.name) for other in _able(echoes, grid, device))
-        raise SarflowError(f"{method} cannot focus these echoes: {reason}.{f' Use {others}.' if others else ''}")
-    return entry
+    def imaging(self, focuser: Focuser[Any]) -> Imaging:
+        return Imaging(self._target if focuser.uses_grid else None, self.window, self.device)
 
+    def named(self, method: str) -> Entry[Focuser[Any]]:
+        entry = registry().find(Focuser, method)
+        if reason := self._refusal(entry.plugin):
+            able = []
+            for other in self.focusers:
+                with contextlib.suppress(SarflowError):  # There may be no default grid.
+                    able += [] if self._refusal(other) else [repr(other.name)]
+            remedy = f" Use {' or '.join(able)}." if able else ""
+            raise SarflowError(f"{method} cannot focus these echoes: {reason}.{remedy}")
+        return entry
 
-def _fastest(
-    echoes: xr.Dataset, able: list[Entry[Focuser[Any]]], imaging: Callable[[bool], Imaging], options: Mapping[str, Any]
-) -> str:
-    first, names = channels(echoes)[0], set(options) if isinstance(options, Mapping) else set()
-    suited = [entry.plugin for entry in able if names <= set(entry.plugin.options.model_fields)]
-    if names and len(suited) == 1:
-        return suited[0].name
-    # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
-    for uses_grid in (True,) if "scene_grid" in echoes.attrs else (False, True):
-        candidates = [one for one in suited or [entry.plugin for entry in able] if one.uses_grid == uses_grid]
-        costs = {one.name: one.cost(_input(one, first), imaging(uses_grid)) for one in candidates}
-        if offers := {name: cost for name, cost in costs.items() if cost is not None}:
-            return min(offers, key=offers.__getitem__)
-    return "backprojection"
+    def fastest(self, options: Mapping[str, Any]) -> str:
+        names = set(options) if isinstance(options, Mapping) else set()
+        suited = [
+            one for one in self.focusers if names and names <= set(one.options.model_fields) and not self._refusal(one)
+        ]
+        if len(suited) == 1:
+            return suited[0].name
+        # With no grid asked for, a focuser that needs none keeps the data's own geometry, and is the quickest.
+        for uses_grid in (True,) if "scene_grid" in self.echoes.attrs else (False, True):
+            able = [one for one in suited or self.focusers if one.uses_grid == uses_grid and not self._refusal(one)]
+            costs = {one.name: one.cost(self._inputs(one)[0], self.imaging(one)) for one in able}
+            if offers := {name: cost for name, cost in costs.items() if cost is not None}:
+                return min(offers, key=offers.__getitem__)
+        return exact_focuser()
+
+    def _inputs(self, focuser: Focuser[Any]) -> list[xr.Dataset]:
+        return self.phase_histories if focuser.uses_grid else channels(self.echoes)
+
+    def _refusal(self, focuser: Focuser[Any]) -> str | None:
+        if self.device.kind not in focuser.devices:
+            return f"it runs on the device {' or '.join(map(repr, focuser.devices))}, not {self.device.name!r}"
+        if self.grid is not None and not focuser.uses_grid:
+            return "it forms its image on the data's own samples and takes no grid"
+        if focuser.name not in self._refusals:
+            sees_grid = "grid" in inspect.signature(focuser.refusal).parameters
+            given = {"grid": self.imaging(focuser).grid} if sees_grid else {}
+            reasons = (focuser.refusal(channel, **given) for channel in self._inputs(focuser))
+            self._refusals[focuser.name] = next(filter(None, reasons), None)
+        return self._refusals[focuser.name]

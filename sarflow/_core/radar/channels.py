@@ -14,14 +14,14 @@ def channels(dataset: xr.Dataset) -> list[xr.Dataset]:
     return [dataset.isel(channel=index) for index in range(dataset.sizes["channel"])]
 
 
-def join_channels(parts: Sequence[xr.Dataset], source: xr.Dataset) -> xr.Dataset:
+def join_channels(results: Sequence[xr.Dataset], source: xr.Dataset) -> xr.Dataset:
     """The results for `channels(source)` as one dataset. What the channels shared stays shared."""
     if "channel" not in source.dims:
-        return parts[0]
+        return results[0]
     shared = {name for name, variable in source.data_vars.items() if "channel" not in variable.dims}
-    names = [name for name in parts[0].data_vars if name not in shared]
+    names = [name for name in results[0].data_vars if name not in shared]
     try:
-        joined = xr.concat(parts, "channel", data_vars=names, coords="minimal", compat="override", join="exact")
+        joined = xr.concat(results, "channel", data_vars=names, coords="minimal", compat="override", join="exact")
     except ValueError as error:
         raise SarflowError(f"The channels give results on different axes: process them one by one. ({error})") from None
     return joined.assign_coords({name: coord for name, coord in source.coords.items() if coord.dims == ("channel",)})

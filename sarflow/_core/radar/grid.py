@@ -9,22 +9,48 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sarflow._core.base.arrays import Real, labelled, number, real_array
+from sarflow._core.base.arrays import Real, labelled, real_array
 from sarflow._core.base.errors import SarflowError
 
+GRID_LAYOUTS = (("y", "x"), ("bearing", "range"))
 _LONGEST_AXIS = 10_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """A Cartesian or polar raster over a plane or a terrain. Make one with `cartesian` or `polar`."""
+    """A Cartesian or polar raster over a plane or a terrain. Make one with `cartesian` or `polar`.
+
+    Attributes:
+        coords: The two axes, rows first: y and x in metres, or bearing in degrees and range in metres.
+        height: z in metres: one value, or one for each pixel.
+        origin: x and y of a polar grid's pole, in metres.
+    """
 
     coords: Mapping[str, Real]
-    """The two axes, rows first: y and x in metres, or bearing in degrees and range in metres."""
     height: float | Real
-    """z in metres: one value, or one for each pixel."""
     origin: tuple[float, float] = (0.0, 0.0)
-    """x and y of a polar grid's pole, in metres."""
+
+    def __post_init__(self) -> None:
+        dims = tuple(self.coords) if isinstance(self.coords, Mapping) else self.coords
+        if not isinstance(self.coords, Mapping) or dims not in GRID_LAYOUTS:
+            raise SarflowError(
+                f"A grid's coords must map 'y' and 'x', or 'bearing' and 'range', in that order, to axes, not be "
+                f"{dims!r:.60}. It is a surface seen from above, with z as its height."
+            )
+        coords = {dim: real_array(f"The grid's {dim}", axis) for dim, axis in self.coords.items()}
+        for dim, axis in coords.items():
+            if axis.ndim != 1 or not axis.size:
+                raise SarflowError(f"The grid's {dim} must be a row of one or more values, not of shape {axis.shape}.")
+        heights, pole = real_array("height", labelled(self.height, *coords)), real_array("origin", self.origin)
+        if heights.shape not in ((), self.shape):
+            hint = "Transpose it" if heights.shape[::-1] == self.shape else "Resample it"
+            raise SarflowError(
+                f"The DEM in height has shape {heights.shape}, but the grid's ({', '.join(coords)}) shape is "
+                f"{self.shape}, both ends included. {hint}, or give it as a DataArray with x and y coordinates."
+            )
+        if pole.shape != (2,):
+            raise SarflowError(f"A grid's origin must be (x, y) in metres, not {self.origin!r:.60}.")
+        vars(self).update(coords=coords, height=heights if heights.ndim else float(heights), origin=(*pole.tolist(),))
 
     @classmethod
     def cartesian(
@@ -77,7 +103,7 @@ class Grid:
     def of(cls, image: xr.Dataset) -> Grid:
         """The grid that a backprojected `image` lies on."""
         dims = tuple(str(dim) for dim in image["image"].dims[-2:])
-        if dims not in (("y", "x"), ("bearing", "range")) or not set(dims) <= set(image.coords):
+        if dims not in GRID_LAYOUTS or not set(dims) <= set(image.coords):
             raise SarflowError(f"An image on {dims} has no grid: that needs (y, x) or (bearing, range) coordinates.")
         x, y, z = image.attrs.get("origin", (0.0, 0.0, 0.0))
         height = image["height"].transpose(*dims).values if "height" in image.variables else float(z)
@@ -91,7 +117,7 @@ class Grid:
 
     def crop(self, rows: Any, columns: Any) -> Grid:
         """The part of the grid that two slices, or two arrays of indices, select."""
-        coords = {dim: axis[part] for (dim, axis), part in zip(self.coords.items(), (rows, columns), strict=True)}
+        coords = {dim: axis[index] for (dim, axis), index in zip(self.coords.items(), (rows, columns), strict=True)}
         height = self.height[rows][:, columns] if isinstance(self.height, np.ndarray) else self.height
         return Grid(coords, height, self.origin)
 
@@ -123,16 +149,7 @@ class Grid:
         elif callable(height):
             points = self.points()
             height = height(points[..., 0], points[..., 1])
-        heights = real_array("height", labelled(height, *self.coords))
-        if heights.ndim == 0:
-            return dataclasses.replace(self, height=number("height", heights))
-        if heights.shape != self.shape:
-            hint = "Transpose it" if heights.shape[::-1] == self.shape else "Resample it"
-            raise SarflowError(
-                f"The DEM in height has shape {heights.shape}, but the grid's ({', '.join(self.coords)}) shape is "
-                f"{self.shape}, both ends included. {hint}, or give it as a DataArray with x and y coordinates."
-            )
-        return dataclasses.replace(self, height=heights)
+        return dataclasses.replace(self, height=height)
 
 
 def check_grid(grid: object) -> None:

@@ -7,8 +7,9 @@ from sarflow._core.base.arrays import Real, checked, lazy_samples, sample_array
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import require_kind, upgraded
 from sarflow._core.radar.echoes import VECTORS
+from sarflow._core.radar.grid import GRID_LAYOUTS
 
-LAYOUTS = (("y", "x"), ("bearing", "range"), ("azimuth", "range"))
+LAYOUTS = (*GRID_LAYOUTS, ("azimuth", "range"))
 
 
 def prepare_image(image: xr.Dataset, verb: str) -> xr.Dataset:
@@ -37,7 +38,7 @@ def image_coords(image: xr.Dataset) -> dict[str, Real]:
 def has_geometry(image: xr.Dataset) -> bool:
     """Whether `image` lies on a grid in space, and says where the antennas were and what band they used."""
     return (
-        image["image"].dims[-2:] in LAYOUTS[:2]
+        image["image"].dims[-2:] in GRID_LAYOUTS
         and {"tx_position", "rx_position"} <= set(image.data_vars)
         and {"center_frequency", "bandwidth"} <= set(image.attrs)
     )

@@ -15,6 +15,7 @@ from scipy import fft
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.radar.parts import Parts, Patch, stacked_pixels
+from sarflow._core.runtime.chunking import as_delayed
 from sarflow._core.runtime.devices import CPU, Device
 from sarflow._core.runtime.threads import thread_count
 
@@ -22,29 +23,41 @@ from sarflow._core.runtime.threads import thread_count
 class Operator(ABC):
     """A linear map from one channel's signal to an image, with its exact adjoint.
 
-    A subclass writes `_forward` and `_adjoint` for arrays in memory. If it can spread a large scene over
-    many tasks, it also writes `_forward_graph` and `_adjoint_graph`. It must pickle, and hold no samples.
+    A subclass calls `Operator.__init__(self, signal_shape, coords)` and writes two methods on complex64 numpy arrays,
+    which return new complex64 arrays and leave their arguments as they are:
+
+        _forward(self, signal)   the image, of `image_shape`, with the sign and scale that `Focuser` states
+        _adjoint(self, image)    the same steps in reverse, each conjugated and transposed. It is no inverse.
+
+    On a dask array each of them runs as one task. To spread a large scene over many, also write
+    `_forward_graph(self, signal)` and `_adjoint_graph(self, image)`, which take and return dask arrays and compute
+    nothing. Their tasks must have the same names in every run (`pure=True`), and take a whole dask array through
+    `as_delayed`. An operator must pickle, and hold no samples.
+
+    Attributes:
+        signal_shape: `(pulse, sample)`.
+        coords: The image's two axes by name, rows first. On a grid, `grid.coords`.
+        kept: Two slices: the part of the image that is fully focused, which the verbs return. By default all.
+        parameters: Scalars to store with the image. One that is estimated from the echoes is a dask array until needed.
+        error_in_doppler: Whether phase errors are taken over the Doppler bins of its `(azimuth, range)` image, not
+            over pulses.
+        norm: A bound on the largest singular value, if one is known. Otherwise recovery measures it.
+        device: Where it works; sarflow sets it. A task that applies it calls a function marked by `device.task`.
     """
 
     error_in_doppler: ClassVar[bool] = False
-    """Whether phase errors are taken over the Doppler bins of its `(azimuth, range)` image, not over pulses."""
     norm: float | None = None
-    """A bound on the largest singular value, if one is known. Otherwise recovery measures it."""
     device: Device = CPU
-    """Where it works. A task that applies it in memory should call a function marked by `device.task`."""
 
     def __init__(self, signal_shape: tuple[int, int], coords: Mapping[str, Real]) -> None:
         self.signal_shape = signal_shape
-        """`(pulse, sample)`."""
         self.coords = coords
-        """The image's two axes by name, rows first."""
         self.kept = slice(None), slice(None)
-        """The part of the image that is fully focused, which is what the verbs return."""
         self.parameters: Mapping[str, Any] = {}
-        """Scalars to store with the image. One that is estimated from the echoes is a dask array until needed."""
 
     @property
     def image_shape(self) -> tuple[int, int]:
+        """The lengths of `coords`."""
         rows, columns = self.coords.values()
         return len(rows), len(columns)
 
@@ -68,14 +81,15 @@ class Operator(ABC):
 
     def delayed(self) -> Any:
         """The operator as a dask Delayed with its `parameters` computed, to pass to a task."""
-        return dask.delayed(_with_parameters, pure=True)(_with_parameters(self, {}), dict(self.parameters))
+        values = (as_delayed(value) if isinstance(value, da.Array) else value for value in self.parameters.values())
+        return dask.delayed(_with_parameters, pure=True)(_with_parameters(self, ()), tuple(self.parameters), *values)
 
     def parts(self, signal: da.Array, patches: Any) -> Any:
         """The Delayed `Parts`, one for each pulse, of the image of `signal` over a Delayed list of patches.
 
         This serves any operator. One that can form a patch alone, or correlate directly, overrides it for speed.
         """
-        return dask.delayed(OperatorParts, pure=True)(self.delayed(), signal, patches)
+        return dask.delayed(OperatorParts, pure=True)(self.delayed(), as_delayed(signal), patches)
 
     def parts_in_memory(self, signal: Complex) -> Parts:
         """The `parts` of the whole image, at once, for use inside a task."""
@@ -95,11 +109,11 @@ class Operator(ABC):
     def _adjoint(self, image: Complex) -> Complex: ...
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
-        image = dask.delayed(self.device.task(type(self).forward), pure=True)(self.delayed(), signal)
+        image = dask.delayed(self.device.task(type(self).forward), pure=True)(self.delayed(), as_delayed(signal))
         return da.from_delayed(image, self.image_shape, np.complex64)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
-        signal = dask.delayed(self.device.task(type(self).adjoint), pure=True)(self.delayed(), image)
+        signal = dask.delayed(self.device.task(type(self).adjoint), pure=True)(self.delayed(), as_delayed(image))
         return da.from_delayed(signal, self.signal_shape, np.complex64)
 
 
@@ -120,9 +134,9 @@ class OperatorParts(Parts):
         return np.vecdot(self.operator.adjoint(whole), self.signal)
 
 
-def _with_parameters(operator: Operator, parameters: Mapping[str, Any]) -> Operator:
+def _with_parameters(operator: Operator, names: Sequence[str], *values: Any) -> Operator:
     twin = copy.copy(operator)
-    twin.parameters = parameters
+    twin.parameters = dict(zip(names, values, strict=True))
     return twin
 
 

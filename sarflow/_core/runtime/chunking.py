@@ -1,5 +1,7 @@
 """Chunk sizes and corner turns that fit the workers' memory."""
 
+from typing import Any
+
 import dask.array as da
 from dask.system import CPU_COUNT
 
@@ -36,3 +38,12 @@ def whole_lines(array: da.Array, axis: int) -> da.Array:
     chunks = [1] * array.ndim
     chunks[axis], chunks[across] = -1, max(budget // (array.itemsize * array.shape[axis]), 1)
     return array.rechunk(tuple(chunks), threshold=_FAN, block_size_limit=2 * budget, method="tasks")
+
+
+def as_delayed(array: da.Array) -> Any:
+    """The whole of `array` as a Delayed, to pass to a `dask.delayed` function as an argument of its own.
+
+    Given the array itself, dask copies its graph under new names. Whatever it shares with other results, such as an
+    autofocus estimate, then runs twice.
+    """
+    return array.rechunk(-1, method="tasks").to_delayed(optimize_graph=False).item()

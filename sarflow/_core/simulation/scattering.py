@@ -40,10 +40,10 @@ def from_targets(targets: Targets, channel: xr.Dataset, sensor: Sensor[Any], wav
     beam, shared = Beam.of(channel), dask.delayed((targets, sensor, waveform), traverse=False, pure=True)
     blocks = []
     for start in range(0, pulses, pulse_block(samples)):
-        part = slice(start, start + pulse_block(samples))
-        lit = beam and Beam(beam.apex[part], beam.ahead[part], beam.aside[part], beam.width_deg)
-        block = dask.delayed(_sum_echoes, pure=True)(shared, tracks[part], reference[part], lit, samples)
-        blocks.append(da.from_delayed(block, (len(tracks[part]), samples), np.complex64))
+        pulse_slice = slice(start, start + pulse_block(samples))
+        lit = beam and Beam(beam.apex[pulse_slice], beam.ahead[pulse_slice], beam.aside[pulse_slice], beam.width_deg)
+        block = dask.delayed(_sum_echoes, pure=True)(shared, tracks[pulse_slice], reference[pulse_slice], lit, samples)
+        blocks.append(da.from_delayed(block, (len(tracks[pulse_slice]), samples), np.complex64))
     return da.concatenate(blocks)
 
 
@@ -86,11 +86,12 @@ def warn_unseen(targets: Targets, channel: xr.Dataset) -> None:
         )
 
 
-def from_picture(picture: da.Array, channel: xr.Dataset, grid: Grid) -> da.Array:
+def from_picture(picture: da.Array, channel: xr.Dataset, focuser: str, grid: Grid) -> da.Array:
     """The echoes of a scatterer at each pixel of `grid`, with the pixel's value as its amplitude."""
-    history, conversion = as_phase_history(channel)
-    # Backprojection takes the mean over the phase history, so its adjoint is too small by that count.
-    signal: da.Array = operator(history, "backprojection", grid).adjoint(picture) * np.float32(history["signal"].size)
+    phase_history, conversion = as_phase_history(channel)
+    # A focuser on a grid takes the mean over the phase history, so its adjoint is too small by that count.
+    count = np.float32(phase_history["signal"].size)
+    signal: da.Array = operator(phase_history, focuser, grid).adjoint(picture) * count
     if conversion is None:
         return signal
     chunks = (signal.chunks[0], (channel.sizes["sample"],))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -17,7 +17,7 @@ from sarflow._core.base.options import Options, parse_options
 from sarflow._core.io.catalog import Catalog, Item
 from sarflow._core.io.locations import locate
 from sarflow._core.io.yaml_files import read_yaml
-from sarflow._core.plugins.kinds import Antennas, Geometry, Plugin, Sensor
+from sarflow._core.plugins.kinds import Antennas, Focuser, Geometry, Plugin, Sensor
 from sarflow._core.plugins.registry import registry
 from sarflow._core.radar.aperture_geometry import half_path
 from sarflow._core.radar.grid import Grid
@@ -46,7 +46,7 @@ class _Fields(Options):
     prf: PositiveFloat
     pulses: int = Field(ge=2, le=100_000_000)
     grid: dict[str, Any] | None = None
-    focuser: Literal["backprojection", "range-doppler"] = "backprojection"
+    focuser: str | None = None
 
 
 class System:
@@ -58,6 +58,8 @@ class System:
         try:
             self.sensor, self.waveform = _plugin(Sensor, self.fields.sensor)
             self.geometry, self.route = _plugin(Geometry, self.fields.geometry)
+            named = self.fields.focuser
+            self.focuser = None if named is None else registry().find(Focuser, named).plugin
             self.grid = None if self.fields.grid is None else _grid(self.fields.grid)
         except SarflowError as error:
             raise SarflowError(f"{owner}: {error}") from None
@@ -151,10 +153,10 @@ def _is_path(text: str) -> bool:
 def _merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A plugin's options are changed one by one, unless another plugin is named. Other fields are replaced."""
     merged = {**fields, **changes}
-    for part in ("sensor", "geometry"):
-        old, new = fields.get(part), changes.get(part)
+    for kind in ("sensor", "geometry"):
+        old, new = fields.get(kind), changes.get(kind)
         if isinstance(old, dict) and isinstance(new, dict) and new.get("name", old.get("name")) == old.get("name"):
-            merged[part] = old | new
+            merged[kind] = old | new
     return merged
 
 

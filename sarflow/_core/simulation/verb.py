@@ -17,9 +17,8 @@ from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.options import Options, parse_options
 from sarflow._core.base.provenance import own_step, stamp
 from sarflow._core.focus.conversion import as_phase_history
-from sarflow._core.focus.default_grid import default_grid
-from sarflow._core.focus.scene_grid import note_grid
-from sarflow._core.focus.verb import operator
+from sarflow._core.focus.default_grid import default_grid, note_grid
+from sarflow._core.focus.verb import exact_focuser, operator
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.grid import Grid, check_grid
@@ -64,7 +63,7 @@ def simulate(
         seed: of the noise and the random errors.
         phase_error: radians, such that the signal carries `exp(+1j * phase_error)`: an array, a model such as
             `{"model": "polynomial", "coefficients": [0, 0, 10]}`, or a list of models to add up.
-        phase_error_over: by default "doppler" for a range-Doppler system, and else "pulse".
+        phase_error_over: by default "doppler" if neither the scene nor the system's focuser has a grid, or "pulse".
         motion_error: the true position less the recorded one, in metres: a `(pulse, 3)` array, or models.
         **changes: to the system's fields, such as `pulses=512` or `geometry={"squint_deg": 10}`.
     """
@@ -73,7 +72,7 @@ def simulate(
     check_grid(grid)
     radar = System.load(system, changes)
     content, grid = parse_scene(scene, grid)
-    is_strip = grid is None and radar.fields.focuser == "range-doppler"
+    is_strip = grid is None and radar.focuser is not None and not radar.focuser.uses_grid
     if is_strip and not isinstance(content, Targets):
         radar = _fitted_strip(radar, content.shape, motion_error)
     echoes = radar.silence(grid)
@@ -113,13 +112,21 @@ def simulate(
 
 
 def _fitted_strip(radar: System, shape: tuple[int, ...], motion_error: Any) -> System:
-    """`radar` with one pulse for each row of a picture and one sample for each column."""
+    """`radar` with a pulse for each row of a picture and a sample for each column, or else as it is if that fits."""
     if motion_error is not None:
         raise SarflowError(
-            "An array on this system is simulated by range-doppler, which needs a straight track. "
+            f"An array on this system is simulated by {radar.fields.focuser}, on axes that follow the stated track. "
             "Give a grid along with motion_error, or use phase_error."
         )
-    return radar.changed(pulses=shape[0], sensor={"samples": shape[1], "periodic": True})
+    wanted = {"samples": shape[1], "periodic": True}
+    sensor = {key: value for key, value in wanted.items() if key in radar.sensor.options.model_fields}
+    for fitted in (radar.changed(pulses=shape[0], sensor=sensor), radar):
+        if (formed := operator(channels(fitted.silence())[0], radar.fields.focuser).image_shape) == shape:
+            return fitted
+    raise SarflowError(
+        f"scene has shape {shape}, but on this system {radar.fields.focuser} forms an image of shape {formed}. "
+        "Make them the same, or give a grid."
+    )
 
 
 def _scatter(content: Targets | da.Array, channel: xr.Dataset, radar: System, grid: Grid | None) -> da.Array:
@@ -127,7 +134,8 @@ def _scatter(content: Targets | da.Array, channel: xr.Dataset, radar: System, gr
         return scattering.from_targets(content, channel, radar.sensor, radar.waveform)
     if grid is None:
         return operator(channel, radar.fields.focuser).adjoint(content)
-    return scattering.from_picture(content, channel, grid)
+    focuser = radar.focuser.name if radar.focuser and radar.focuser.uses_grid else exact_focuser()
+    return scattering.from_picture(content, channel, focuser, grid)
 
 
 def _doppler_bins(channel: xr.Dataset, prf: float) -> Any:

@@ -6,6 +6,9 @@ import xarray as xr
 
 import sarflow as sf
 from physics import band, line, noise
+from sarflow._core.focus import verb
+from sarflow._core.plugins.registry import registry
+from wrappers import register
 
 GRID = sf.Grid.cartesian((-3, 3), (-2, 2), 0.5, height=lambda x, y: x / 4)
 
@@ -67,3 +70,41 @@ def test_a_bad_argument_is_named(echoes, arguments, cause):
 def test_a_bad_dataset_is_named(echoes, spoil, cause):
     with pytest.raises(sf.SarflowError, match=cause):
         sf.focus(spoil(echoes), grid=GRID)
+
+
+def test_a_refusal_sees_the_given_grid(echoes, monkeypatch):
+    register(monkeypatch, refusal=lambda self, echoes, grid: "the ground is hilly" if np.ndim(grid.height) else None)
+    with pytest.raises(sf.SarflowError, match=r"mine cannot focus these echoes: the ground is hilly\. Use 'backproj"):
+        sf.focus(echoes, "mine", GRID)
+    assert sf.focus(echoes, "mine", sf.Grid.cartesian((0, 1), (0, 1), 1))["image"].shape == (2, 2)
+
+
+@pytest.mark.parametrize("method", [None, "mine"])
+def test_a_refusal_is_asked_once_with_the_one_default_grid(echoes, method, monkeypatch, capsys):
+    monkeypatch.setattr(verb, "default_grid", lambda echoes: print("made") or GRID)
+    register(monkeypatch, refusal=lambda self, echoes, grid: print(grid), cost=lambda *given: 1.0)
+    assert sf.focus(echoes, method).attrs["history"][-1]["plugin"] == "mine"
+    assert capsys.readouterr().out.splitlines() == ["made", repr(GRID)]
+
+
+def test_no_default_grid_is_made_for_an_image_that_needs_none(monkeypatch):
+    monkeypatch.delattr(verb, "default_grid")
+    register(monkeypatch, refusal=lambda self, echoes, grid: None)
+    assert "azimuth" in sf.focus(sf.simulate([], "airborne-x")).dims
+
+
+@pytest.mark.parametrize("refusal", [lambda self, data: "it is wet", lambda self, data, why="it is wet": why])
+def test_a_refusal_need_not_take_the_grid(echoes, refusal, monkeypatch):
+    register(monkeypatch, refusal=refusal)
+    with pytest.raises(sf.SarflowError, match="it is wet"):
+        sf.focus(echoes, "mine", GRID)
+
+
+def test_the_exact_focuser_is_found_by_what_it_declares(echoes, monkeypatch):
+    register(monkeypatch, name="another", is_exact=True)
+    assert verb.exact_focuser() == "backprojection"
+    registry().entries = [entry for entry in registry().entries if entry.package != "sarflow"]
+    assert verb.exact_focuser() == "another"
+    registry().entries = []
+    with pytest.raises(sf.SarflowError, match="declares is_exact"):
+        sf.focus(echoes, grid=GRID)

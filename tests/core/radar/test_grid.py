@@ -57,3 +57,32 @@ def test_a_bad_cartesian_grid_is_named(arguments, cause):
 def test_a_bad_polar_grid_is_named(arguments, cause):
     with pytest.raises(sf.SarflowError, match=cause):
         sf.Grid.polar(*arguments)
+
+
+AXIS = np.arange(3.0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (({"z": AXIS, "x": AXIS}, 0), r"not be \('z', 'x'\)"),
+        (({"x": AXIS, "y": AXIS}, 0), r"in that order.*\('x', 'y'\)"),
+        (({"range": AXIS, "bearing": AXIS}, 0), "in that order"),
+        (({"z": AXIS, "y": AXIS, "x": AXIS}, 0), "in that order"),
+        ((("y", "x"), 0), "must map"),
+        (({"y": np.eye(3), "x": AXIS}, 0), "y must be a row"),
+        (({"y": AXIS, "x": []}, 0), "x must be a row"),
+        (({"y": AXIS, "x": [0, np.nan]}, 0), "x is not finite"),
+        (({"y": AXIS, "x": AXIS}, AXIS), r"height has shape \(3,\)"),
+        (({"y": AXIS, "x": AXIS}, None), "height must be real"),
+        (({"bearing": AXIS, "range": AXIS}, 0, (1, 2, 3)), "origin must be"),
+    ],
+)
+def test_a_malformed_hand_built_grid_is_named(arguments, cause):
+    with pytest.raises(sf.SarflowError, match=cause):
+        sf.Grid(*arguments)
+
+
+def test_a_hand_built_grid_may_hold_lists():
+    grid = sf.Grid({"y": [0, 1], "x": [5, 6, 8]}, [[1, 2, 3], [4, 5, 6]])
+    assert grid.crop([1], [2]).points().tolist() == [[[8, 1, 6]]]

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 import sarflow as sf
 from physics import C, brightest, error_db, half_path, noise, point_history
 from sarflow._core.simulation import scattering
+from sarflow.plugin import Operator
+from wrappers import Mine, register
 
 FMCW = {"name": "fmcw", "start_frequency": 9.9e9, "chirp_rate": 4e11, "sample_rate": 512e3, "samples": 256}
 SENSORS = {
@@ -97,6 +99,58 @@ def test_a_pixel_echoes_as_a_point_does_on_the_true_track(sensor, geometry):
 def test_a_range_doppler_system_returns_an_array_of_any_shape(name, shape):
     picture = noise(shape)
     assert error_db(sf.focus(sf.simulate(picture, name))["image"].values, picture) < -90
+
+
+@pytest.mark.parametrize("sensor", ["stepped", "fmcw"])
+@pytest.mark.parametrize("focuser", ["factorized", "mine"])
+def test_a_system_can_name_any_focuser_on_a_grid(focuser, sensor, monkeypatch):
+    register(monkeypatch)
+    raw = sf.simulate(pixel(2j), system(sensor), grid=GRID, focuser=focuser)
+    assert complex(sf.focus(raw, focuser)["image"][8, 20]) == pytest.approx(2j, abs=0.04)
+
+
+def test_the_named_focuser_is_the_one_that_simulates(monkeypatch):
+    register(monkeypatch, refusal=lambda self, echoes: "it is wet")
+    with pytest.raises(sf.SarflowError, match="it is wet"):
+        sf.simulate(pixel(), system(), grid=GRID, focuser="mine")
+
+
+class Spectrum(Operator):
+    """The first `columns` bins of a unitary 2-D FFT."""
+
+    def __init__(self, shape, columns):
+        super().__init__(shape, {"azimuth": np.arange(shape[0]), "range": np.arange(columns)})
+
+    def _forward(self, signal):
+        return np.fft.fft2(signal, norm="ortho")[:, : self.image_shape[1]]
+
+    def _adjoint(self, image):
+        return np.fft.ifft2(image, self.signal_shape, norm="ortho")
+
+
+@pytest.mark.parametrize(
+    ("radar", "operator", "shape"),
+    [
+        ("airborne-x", Mine.operator, (48, 40)),
+        (system("fmcw"), lambda self, echoes, *_: Spectrum(echoes["signal"].shape, echoes.sizes["sample"]), (48, 40)),
+        (system("stepped"), lambda self, echoes, *_: Spectrum(echoes["signal"].shape, 30), (64, 30)),
+    ],
+)
+def test_a_system_can_name_any_focuser_without_a_grid(radar, operator, shape, monkeypatch):
+    register(monkeypatch, uses_grid=False, operator=operator)
+    picture = noise(shape)
+    assert error_db(sf.focus(sf.simulate(picture, radar, focuser="mine"), "mine")["image"].values, picture) < -90
+
+
+def test_an_array_that_the_focuser_cannot_form_is_refused(monkeypatch):
+    register(
+        monkeypatch,
+        uses_grid=False,
+        operator=lambda self, echoes, *_: Spectrum(echoes["signal"].shape, echoes.sizes["sample"] // 2),
+    )
+    assert sf.simulate(np.ones((64, 50)), system(), focuser="mine")["signal"].shape == (64, 100)
+    with pytest.raises(sf.SarflowError, match=r"mine forms an image of shape \(64, 50\)"):
+        sf.simulate(np.ones((64, 20)), system(), focuser="mine")
 
 
 @pytest.mark.parametrize(
@@ -247,6 +301,7 @@ def test_a_target_out_of_range_gets_a_warning():
         (np.ones((8, 8)), {"grid": GRID}, r"\(33, 33\)"),
         (np.ones((64, 64)), {"motion_error": np.zeros((64, 3))}, "Give a grid"),
         ([POINT], {"snr": 3}, "Unknown option 'snr'"),
+        ([POINT], {"focuser": "range-dopler"}, "Did you mean 'range-doppler'"),
         ([POINT], {"seed": -1}, "seed"),
         ([POINT], {"snr_db": 3, "noise_power": 1}, "Give one"),
         ([], {"snr_db": 3}, "noise_power"),

@@ -19,6 +19,7 @@ class BackprojectionFocuser(Focuser[Tiling]):
     accepts = "any echoes: any track, monostatic or bistatic, over a plane or a DEM"
     options = Tiling
     devices = "cpu", "cuda", "torch-cpu"
+    is_exact = True
 
     def cost(self, echoes: xr.Dataset, imaging: Imaging) -> float:
         assert imaging.grid is not None

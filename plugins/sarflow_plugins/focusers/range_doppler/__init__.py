@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from pydantic import PositiveFloat
 
+from sarflow import Grid
 from sarflow.plugin import Focuser, Imaging, Operator, Options
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, refusal
 
@@ -25,7 +26,7 @@ class RangeDopplerFocuser(Focuser[DopplerOptions]):
     uses_grid = False
     devices = "cpu", "cuda", "torch-cpu"
 
-    def refusal(self, echoes: xr.Dataset) -> str | None:
+    def refusal(self, echoes: xr.Dataset, grid: Grid | None = None) -> str | None:
         return refusal(echoes)
 
     def cost(self, echoes: xr.Dataset, imaging: Imaging) -> float | None:

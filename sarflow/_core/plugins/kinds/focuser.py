@@ -20,26 +20,57 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Imaging:
-    """The settings that all focusers share."""
+    """The settings that all focusers share.
+
+    Attributes:
+        grid: Where to form the image. Always set for a focuser with `uses_grid`, never for another. `grid.points()`
+            gives each pixel's x, y and z. It may be polar, lie on a DEM or have uneven axes.
+        window: The taper to apply, or None for none.
+        device: Where to work: one of the focuser's `devices`.
+    """
 
     grid: Grid | None
-    """Always set for a focuser with `uses_grid`, never for another."""
     window: Window | None
     device: Device = CPU
-    """One of the focuser's `devices`."""
 
 
 class Focuser(Plugin[Model]):
-    """Supplies the operator from echoes to an image."""
+    """Supplies the operator from echoes to an image. Write `operator`, and `refusal` unless any data will do.
+
+    With `uses_grid`, `echoes` is one channel of phase history: a lazy `signal(pulse, sample)`, with `tx_position`
+    and `rx_position` `(pulse, xyz)` in memory. `Band.of(echoes)` gives its frequencies f and reference ranges, and
+    `Beam.of(echoes)` its beam, if any. The operator's `coords` are the grid's, and its image at x is close to
+
+        mean over pulses and frequencies of weight * signal * exp(+4j*pi*f*(R(x) - reference_range)/c),
+
+    for R the `half_path`. So a unit scatterer that every pulse sees has amplitude 1 and phase 0, and the image keeps
+    its carrier. The weight is the beam's gain times the window, which is scaled to a mean of 1. The window tapers the
+    band, and also the pulses if `is_spotlight(echoes, grid.centre())`: a beam that sweeps is the taper itself.
+
+    Without `uses_grid`, `echoes` is one channel as it was given, raw or not. The image lies on `("azimuth", "range")`:
+    metres along the track, and the range at closest approach. With no window the map keeps the energy of the band
+    that it passes, so its adjoint is its inverse there. A window tapers both the range band and the Doppler band.
+
+    A focuser that cannot apply a window raises a `SarflowError` from `operator`. It never ignores one.
+
+    Attributes:
+        devices: Which of "cpu", "cuda" and "torch-cpu" it can run on. It is refused on the others.
+        uses_grid: Whether it forms its image on a grid that it is given, or on axes of its own.
+        is_exact: Whether it is the sum above, to -60 dB, for any echoes and grid, with no option needed. sarflow
+            takes such a focuser to simulate arrays, to check other plugins, and when no other offers a `cost`.
+    """
 
     kind = "focuser"
     devices: ClassVar[tuple[str, ...]] = ("cpu",)
-    """Which of "cpu", "cuda" and "torch-cpu" it can run on. It is refused on the others."""
     uses_grid: ClassVar[bool] = True
-    """If true it is handed phase history and a grid; if false, the echoes as they are."""
+    is_exact: ClassVar[bool] = False
 
-    def refusal(self, echoes: xr.Dataset) -> str | None:
-        """Why it cannot focus these echoes, as a clause such as "the track is curved", or None if it can."""
+    def refusal(self, echoes: xr.Dataset, grid: Grid | None = None) -> str | None:
+        """Why it cannot focus one channel of `echoes`, as a clause such as "the track is curved", or None if it can.
+
+        `grid` is that of `Imaging`: the user's or the default one. An override may leave it out, and is given it only
+        if it has a parameter of that name.
+        """
         return None
 
     def cost(self, echoes: xr.Dataset, imaging: Imaging) -> float | None:
@@ -48,4 +79,4 @@ class Focuser(Plugin[Model]):
 
     @abstractmethod
     def operator(self, echoes: xr.Dataset, imaging: Imaging, options: Model) -> Operator:
-        """The operator for one channel of `echoes`. It must not read the signal."""
+        """The operator for one channel of `echoes`. It must not compute the signal, nor keep it."""
