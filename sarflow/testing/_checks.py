@@ -46,7 +46,8 @@ def checks(
         def test_conformance(check):
             check()
 
-    A check's `__name__` is one of "schema", "laziness", "chunks", "pickling", "inputs", "adjoint" and "effect".
+    A check's `__name__` is one of "schema", "laziness", "chunks", "pickling", "freshness", "inputs", "adjoint" and
+    "effect".
 
     Args:
         plugin: the name of an installed or registered plugin, or an instance or class, which need be neither.

@@ -1,16 +1,20 @@
 """The checks of a format."""
 
+import contextlib
 import functools
+import os
 import shutil
 import tempfile
+import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.provenance import KIND_NAMES
 from sarflow._core.compression.verb import as_echoes
 from sarflow._core.focus.default_grid import default_grid
 from sarflow._core.focus.verb import focus
@@ -28,6 +32,7 @@ from sarflow.testing._trial import Trial
 
 # Enough for samples that are stored as 8-bit integers.
 _LOSS = 0.05
+_ALTERED_FILES, _ALTERED_BYTES = 3, 12
 
 
 class FormatTrial(Trial):
@@ -45,7 +50,7 @@ class FormatTrial(Trial):
         return can_write(self.plugin)
 
     def names(self) -> Sequence[str]:
-        reading = ("laziness", "pickling") if self.reads else ()
+        reading = ("laziness", "pickling", "freshness") if self.reads else ()
         return "schema", *reading, *(("chunks",) if self.writes else ()), "effect"
 
     def schema(self) -> None:
@@ -61,12 +66,22 @@ class FormatTrial(Trial):
             not self.plugin.writes_folder or type(self.plugin).is_unfinished is not Format.is_unfinished,
             "it writes a folder in place, so it must define is_unfinished.",
         )
+        kinds, marks = self.plugin.writes_kinds, self.plugin.folder_marks
+        require(
+            kinds and set(kinds) <= set(KIND_NAMES), f"writes_kinds must be a tuple of some of {tuple(KIND_NAMES)}."
+        )
+        require(not isinstance(marks, str), f"folder_marks must be a tuple of file names, such as ({marks!r},).")
+        resumes = self.plugin.writes_folder and type(self.plugin).saved_fingerprint is not Format.saved_fingerprint
+        require(
+            not self.plugin.is_store or (resumes and self.reads and self.plugin.keeps_history),
+            "it is a store, so it must set writes_folder and keeps_history, and define read and saved_fingerprint.",
+        )
 
     def laziness(self) -> None:
         for _, path in self._files():
             require(
                 samples(self._open(path)).chunks is not None,
-                "read loads the samples at once. Return a dask array, as from da.from_delayed, that reads them.",
+                "read loads the samples at once. Return a dask array, as from LazyFile.blocks, that reads them.",
             )
 
     def pickling(self) -> None:
@@ -77,8 +92,35 @@ class FormatTrial(Trial):
             require(
                 fingerprint(opened) == fingerprint(self._open(path)),
                 "one file gives other dask names each time, so an interrupted save could not resume. Use "
-                "dask.delayed with pure=True, and give the task the file's path, size and time of change.",
+                "LazyFile.blocks, or dask.delayed with pure=True.",
             )
+
+    def freshness(self) -> None:
+        stale = (
+            "its dask names stay the same when {} changes, so a batch would skip work that is stale. Read it with "
+            "LazyFile.blocks, or give its tasks the file's size and time of change."
+        )
+        for _, original in self._files():
+            with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                files = _copy(original.absolute(), Path(folder))
+                path, is_noticed = Path(folder, original.absolute().name), False
+                first = fingerprint(self._open(path))
+                for file in files[:_ALTERED_FILES]:
+                    before = self._open(path)
+                    mark, values = fingerprint(before), before.compute()
+                    for _ in _alterations(file):
+                        try:
+                            after = self._open(path)
+                        except Exception:
+                            # Refusing a damaged file is right, and shows nothing of the names.
+                            continue
+                        if fingerprint(after) == mark:
+                            require(_computes_to(after, values), stale.format(file.name))
+                        else:
+                            is_noticed = True
+                # If it refused or ignored every alteration, only the files' times are left to show it.
+                require(is_noticed or fingerprint(self._open(path)) != first, stale.format(path.name))
 
     def chunks(self) -> None:
         for scene, path in self._written:
@@ -149,6 +191,53 @@ class FormatTrial(Trial):
         if self.reads:
             return difference(self._open(first), self._open(second)) < 1e-6
         return _content(first) == _content(second)
+
+
+def _copy(source: Path, folder: Path) -> list[Path]:
+    """Copy `source` into `folder`, with the neighbours that share its stem or that it names, and link the others.
+
+    Returns the copied files, the largest first.
+    """
+    head, copies = b"", []
+    if source.is_file():
+        with source.open("rb") as file:
+            head = file.read(2**16)
+    for each in source.parent.iterdir():
+        if each.stem != source.stem and os.fsencode(each.name) not in head:
+            with contextlib.suppress(OSError):
+                (folder / each.name).symlink_to(each)
+            continue
+        for inner in filter(Path.is_file, [each, *each.rglob("*")]):
+            copies.append(folder / inner.relative_to(source.parent))
+            copies[-1].parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(inner, copies[-1])
+    return sorted(copies, key=lambda copy: (-copy.stat().st_size, copy))
+
+
+def _alterations(file: Path) -> Iterator[None]:
+    """At each step one bit of `file` is flipped, each time elsewhere, and its time is later. Its content ends whole."""
+    size = file.stat().st_size
+
+    def flip(offset: int) -> None:
+        later = file.stat().st_mtime + 10
+        with file.open("r+b") as stream:
+            stream.seek(offset)
+            (byte,) = stream.read(1)
+            stream.seek(offset)
+            stream.write(bytes([byte ^ 1]))
+        os.utime(file, (later, later))
+
+    for offset in np.linspace(0, size, _ALTERED_BYTES + 2)[1:-1] if size else ():
+        flip(int(offset))
+        yield
+        flip(int(offset))
+
+
+def _computes_to(lazy: xr.Dataset, values: xr.Dataset) -> bool:
+    try:
+        return lazy.compute().equals(values)
+    except Exception:
+        return False
 
 
 def _content(path: Path) -> list[bytes]:

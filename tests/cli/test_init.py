@@ -6,6 +6,8 @@ import pytest
 
 import sarflow as sf
 from described import SIGNAL, mat, npy, pairs, ti, wav
+from sarflow._core.plugins.registry import registry
+from sarflow.plugin import Format, register
 
 BLANKS = {"start_frequency": 9e9, "stop_frequency": 9.1e9, "carrier": 9e9, "chirp_rate": 1e11, "sample_rate": 1e6}
 BLANKS |= {"pulse_length": 5e-6, "prf": 10, "near_range": 900, "step": 0.01, "radius": 1, "file": "log.csv"}
@@ -66,3 +68,19 @@ def test_a_grid_beyond_the_disk_is_refused_with_its_size(refused, echoes, out):
     message = refused("focus", echoes, out, "--extent", 4, "--spacing", 4e-6, "--method", "backprojection")
     assert re.search(r"2000001 x 2000001 and takes 29\.\d+ TiB", message)
     assert not list(Path().iterdir())
+
+
+def test_any_format_can_draft_the_description(run, refused, monkeypatch):
+    monkeypatch.setattr(registry(), "entries", list(registry().entries))
+
+    @register
+    class Mine(Format):
+        name, summary, accepts = "mine", "A test", "any"
+
+        def draft_description(self, data, name, waveform, track):
+            return f"{name} {waveform} {track}"
+
+    assert "mine" in refused("init", "a.raw")
+    assert "png format has no descriptions" in refused("init", "--format", "png")
+    assert run("init", "a.raw", "--format", "mine").status == 0
+    assert Path("a.yaml").read_text() == "a.raw fmcw rail"

@@ -1,8 +1,10 @@
 """Each check fails for a plugin with the fault that it looks for, and says what that is."""
 
 import dataclasses
+import os
 import threading
 import uuid
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -60,7 +62,7 @@ class Npz(Format):
         return xr.Dataset({"image": (("y", "x"), pixels)}, {"y": y, "x": x}, {"sarflow_kind": "image"})
 
     def task(self, path):
-        return dask.delayed(load, pure=True)(path)
+        return dask.delayed(load, pure=True)(path, os.stat(path).st_mtime_ns)
 
     def write(self, dataset, filesystem, path, options):
         if "image" not in dataset:
@@ -72,7 +74,7 @@ class Npz(Format):
         return image.values
 
 
-def load(path):
+def load(path, version=None):
     with np.load(path) as file:
         return file["pixels"]
 
@@ -217,6 +219,11 @@ case("effect", "place and height", Spectral, regularize=lambda *given: np.roll(S
 
 case("laziness", "loads the samples", Npz, read=lambda *given: Npz.read(*given).load())
 case("pickling", "other dask names", Npz, task=lambda self, path: dask.delayed(load)(path))
+case("freshness", "names stay the same", Npz, task=lambda self, path: dask.delayed(load, pure=True)(path))
+case("freshness", "skip work", Npz, task=lambda self, path: dask.delayed(load, pure=True)(path, os.stat(path).st_size))
+case("schema", "writes_kinds", Npz, writes_kinds="image")
+case("schema", "folder_marks", Npz, folder_marks="mark")
+case("schema", "it is a store", Npz, is_store=True)
 case("chunks", "chunks differ", Npz, stored=lambda self, image: image.chunk().data.map_blocks(np.flipud).compute())
 case("effect", "comes back with an error", Npz, stored=lambda self, image: image.values.conj())
 case("effect", "another x", Npz, read=lambda *given: (image := Npz.read(*given)).assign_coords(x=image["x"] + 0.2))
@@ -248,6 +255,30 @@ def test_every_check_of_every_kind_has_a_case():
 def test_the_format_that_is_broken_here_is_sound_to_begin_with():
     for check in checks(Npz):
         check()
+
+
+@pytest.mark.parametrize("follows", ["nothing", "header", "content"])
+def test_a_reader_that_cannot_write_is_tried_on_a_copy_of_all_its_files(follows, tmp_path):
+    class Pair(Format):
+        name, summary, accepts = "pair", "A header and its samples", "images"
+
+        def read(self, source, options):
+            header = Path(source.paths[0])
+            data = header.with_name(header.read_text())
+            version = {"nothing": None, "header": header.stat().st_mtime, "content": data.read_bytes()}[follows]
+            task = dask.delayed(lambda path, _: np.fromfile(path, np.complex64).reshape(8, 8), pure=True)
+            return sf.from_image(da.from_delayed(task(str(data), version), (8, 8), np.complex64))
+
+    np.ones((8, 8), np.complex64).tofile(tmp_path / "samples.raw")
+    (source := tmp_path / "a.hdr").write_text("samples.raw")
+    before = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in tmp_path.iterdir()}
+    (check,) = (each for each in checks(Pair, source=source) if each.__name__ == "freshness")
+    if follows == "content":
+        check()
+    else:
+        with pytest.raises(AssertionError, match=r"stay the same when samples\.raw changes"):
+            check()
+    assert before == {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in tmp_path.iterdir()}
 
 
 def test_a_focuser_with_no_grid_must_focus_its_authors_data():

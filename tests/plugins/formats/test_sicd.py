@@ -179,3 +179,24 @@ def test_what_sicd_cannot_hold_is_refused_or_warned_of(tmp_path):
     assert not list(tmp_path.iterdir())
     with pytest.warns(sf.SarflowWarning, match="too coarse"):
         sf.save(image.isel(x=slice(None, None, 4)), tmp_path / "a.nitf")
+
+
+@pytest.mark.parametrize("history", [[], None, ["a note"], [{"step": "focus"}]])
+def test_the_window_is_kept_whatever_the_history_says(history, tmp_path):
+    image = sf.focus(spotlight(0), grid=GRID, window="taylor:30").compute()
+    sf.save(image, tmp_path / "kept.nitf")
+    sf.save(image.assign_attrs(history=history), tmp_path / "edited.nitf")
+    kept, edited = (
+        sksicd.ElementWrapper(read_sicd(tmp_path / name)[0].xmltree.getroot())["Grid"]["Row"]
+        for name in ("kept.nitf", "edited.nitf")
+    )
+    assert (edited["WgtType"]["WindowName"], edited["ImpRespWid"]) == ("TAYLOR", kept["ImpRespWid"])
+    assert sf.open(tmp_path / "edited.nitf").attrs["window"] == "taylor:30"
+
+
+def test_a_file_that_names_its_window_only_in_its_history_opens_with_it(tmp_path):
+    sf.save(sf.focus(spotlight(0), grid=GRID, window="taylor:30"), path := tmp_path / "a.nitf")
+    content = path.read_bytes()
+    assert content.count(b'name="window"') == 1
+    path.write_bytes(content.replace(b'name="window"', b'name="unused"'))
+    assert sf.open(path).attrs["window"] == "taylor:30"

@@ -16,10 +16,10 @@ from sarflow.plugin import LocalFrame, Real
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import FARTHEST
 from sarflow_plugins.formats.sicd.plane import Plane, modulated
-from sarflow_plugins.formats.sicd.support import focusing
 
 _TYPE = "sarflow image"
-_STEP = ("step", "plugin", "package", "version")
+_STATE = ("window", "regularized")
+"""A note need not hold these attributes: `sf.open` then finds the window in its history."""
 _MOST_PULSES = 2**16
 
 
@@ -31,7 +31,11 @@ def note(image: xr.Dataset, plane: Plane, frame: LocalFrame, beamwidth_deg: floa
         "beamwidth_deg": beamwidth_deg,
     }
     values |= {"dims": plane.dims, "signs": plane.signs, "centre": plane.centre, "scp": plane.scp.tolist()}
-    values |= {"axes": plane.axes.tolist(), "history": focusing(image)}
+    focusing = [
+        step for step in image.attrs.get("history") or [] if isinstance(step, dict) and step.get("step") == "focus"
+    ]
+    values |= {"axes": plane.axes.tolist(), "history": focusing[-1:]}
+    values |= {key: image.attrs[key] for key in _STATE if key in image.attrs}
     return {"Type": _TYPE, "Applied": True, "Parameter": [(key, json.dumps(value)) for key, value in values.items()]}
 
 
@@ -73,8 +77,8 @@ def restored(root: xml.Element, pixels: da.Array, offsets: tuple[Real, Real]) ->
     if not (0 < low < high and 0 < image.attrs.get("beamwidth_deg", 360) <= 360):
         raise ValueError("its processed band or its beamwidth is impossible")
     return image.assign_attrs(
-        sf.from_image(pixels).attrs,
-        history=[{key: step[key] for key in _STEP} | {"options": dict(step["options"])} for step in values["history"]],
+        sf.from_image(pixels).attrs | {key: values[key] for key in _STATE if key in values},
+        history=[dict(step, options=dict(step.get("options", {}))) for step in values["history"]],
         center_frequency=(low + high) / 2,
         bandwidth=high - low,
         geo_origin=frame.geo_origin,

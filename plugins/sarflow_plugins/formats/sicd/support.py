@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -48,7 +47,7 @@ class Support:
         gain = beam.gain(points, pulses) if beam else np.ones(waves.shape[:2])
         if not gain[:, 0].any():
             raise SarflowError("The beam misses the middle of this image, which SICD refers to. Crop it to the scene.")
-        window = Window.parse(steps[0]["options"].get("window")) if (steps := focusing(image)) else None
+        window = Window.parse(image.attrs.get("window"))
         relative_band = image.attrs["bandwidth"] / image.attrs["center_frequency"]
         # Backprojection weights each pulse by the beam once more.
         extent = _extent(waves[:, 0], gain[:, 0] if plane.strip else gain[:, 0] ** 2, relative_band, window)
@@ -60,11 +59,6 @@ class Support:
         row_drift, column_drift = (_fit(rows, columns, middle - middle[0], trust) for middle in middles)
         time = times[:1, None] if is_staring else _fit(rows, columns, times, trust)
         return cls(middles[:, 0], (row_drift, column_drift), *extent, time, is_staring, window)
-
-
-def focusing(image: xr.Dataset) -> list[dict[str, Any]]:
-    """The step of the history that formed `image`, if it has one. It names the window."""
-    return [step for step in image.attrs.get("history", []) if step.get("step") == "focus"][-1:]
 
 
 def _of_strip(
