@@ -1,6 +1,7 @@
 import re
 import shutil
 import socket
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from distributed import LocalCluster
 import sarflow as sf
 from loopback import loopback
 from sarflow._core.batch import recipe, runner
+from sarflow.plugin import fingerprint
 
 RECIPE = """
 steps:
@@ -94,6 +96,32 @@ def test_a_change_is_neither_done_nor_overwritten_unasked(batch, echoes, change)
     assert all(path.read_bytes() == content for path, content in before.items())
     assert counts(batch("in/a.zarr", "--overwrite")) == (1, 0, 0)
     assert counts(batch("in/a.zarr")) == (0, 1, 0)
+
+
+def test_what_workers_of_another_size_made_is_done(batch, echoes, monkeypatch):
+    def on_workers_of(megabytes):
+        workers = {"one": {"memory_limit": megabytes * 2**20, "nthreads": 1}}
+        monkeypatch.setattr("sarflow._core.runtime.chunking.workers", lambda: workers)
+        return fingerprint(recipe.Recipe.load("r.yaml").result("in/a.zarr"))
+
+    Path("r.yaml").write_text(RECIPE.replace("spacing: 0.25", "spacing: 0.02"))
+    small = on_workers_of(64)
+    assert counts(batch("in/a.zarr")) == (1, 0, 0)
+    assert on_workers_of(4096) != small
+    assert counts(batch("in/a.zarr")) == (0, 1, 0)
+    scale("in/a.zarr", echoes, 3)
+    assert counts(batch("in/a.zarr")) == (0, 0, 1)
+
+
+def test_an_output_of_the_first_release_is_neither_trusted_nor_lost(batch):
+    with zipfile.ZipFile(Path(__file__).parents[1] / "core/io/version-1-windowed-stores.zip") as archive:
+        archive.extractall("results")
+    Path("results/hann.zarr").rename("results/a.zarr")
+    result = batch("in/a.zarr")
+    assert counts(result) == (0, 0, 1)
+    assert "an earlier sarflow wrote it" in result.err
+    assert pixels("results/a.zarr").shape == (41, 41)
+    assert counts(batch("in/a.zarr", "--overwrite")) == (1, 0, 0)
 
 
 def test_the_picture_is_drawn_from_the_store(batch, monkeypatch):

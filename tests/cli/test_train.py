@@ -6,7 +6,7 @@ import yaml
 
 from sarflow._core.io.yaml_files import read_yaml
 from sarflow.plugin import View
-from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, Weights, training
+from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, GprNetOptions, training
 from sarflow_plugins.regularizers.gpr_net.model import read
 from sarflow_plugins.regularizers.gpr_net.recipe import Recipe
 
@@ -51,7 +51,7 @@ def test_an_interrupted_run_resumes_to_the_same_usable_weights(run, refused, mon
 
     view, patch = View(0.3 * np.eye(2), 0.3 * np.eye(2), 100, 20, 0), np.eye(40, dtype=np.complex64)
     own, shipped = (
-        GprNet().regularize(patch, view, Weights(weights=path)) for path in ("whole/weights.safetensors", None)
+        GprNet().regularize(patch, view, GprNetOptions(weights=path)) for path in ("whole/weights.safetensors", None)
     )
     assert 1e-3 < abs(own - shipped).max() < np.inf
 

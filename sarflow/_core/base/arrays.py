@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sarflow._core.base import task_names  # noqa: F401 - It must be loaded before any task is named.
 from sarflow._core.base.errors import SarflowError
 
 Real = NDArray[np.floating[Any]]

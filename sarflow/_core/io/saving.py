@@ -184,7 +184,7 @@ def _clear_way(plugin: Format[Any], target: Source, overwrite: bool, mark: str |
     saved = plugin.saved_fingerprint(target)
     if saved not in (None, mark) and not overwrite:
         raise SarflowError(
-            f"{target.name} holds the unfinished save of another input, other options or other chunks. "
+            f"{target.name} holds the unfinished save of another input, other options, chunks or release. "
             "Repeat that save to finish it, choose another name, or discard its work with overwrite=True "
             "(--overwrite on the command line)."
         )

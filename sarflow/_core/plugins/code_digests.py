@@ -18,6 +18,7 @@ from typing import Any
 from dask.tokenize import normalize_token, tokenize
 
 from sarflow._core.base.options import Options
+from sarflow._core.base.task_names import is_own
 from sarflow._core.plugins.kinds import Plugin
 from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.phase_history import Conversion
@@ -44,7 +45,7 @@ def _token(thing: Any) -> Any:
 
 def _is_loose(module: str | None) -> bool:
     package = (module or "").partition(".")[0]
-    if package in ("sarflow", "sarflow_plugins") or package in sys.builtin_module_names:
+    if is_own(package) or package in sys.builtin_module_names:
         return False
     files = (getattr(sys.modules.get(name), "__file__", None) for name in (module or "", package))
     file = next(filter(None, files), None)
@@ -80,7 +81,7 @@ class _Reader:
         if isinstance(thing, property | functools.cached_property | functools.partial):
             return [self.read(getattr(thing, part, None)) for part in ("fget", "func", "args", "keywords")]
         if isinstance(thing, type | FunctionType):
-            name = thing.__module__, thing.__qualname__
+            name = "sarflow" if is_own(thing.__module__) else thing.__module__, thing.__qualname__
             if not _is_loose(thing.__module__) or not self._is_new(thing):
                 return name
             return name, self._class(thing) if isinstance(thing, type) else self._function(thing)
@@ -144,7 +145,7 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 def _sources(package: str) -> list[bytes]:
     """The text of a loose package that a function imports only once it runs."""
     try:
-        spec = None if package in ("", "sarflow", "sarflow_plugins") else importlib.util.find_spec(package)
+        spec = None if not package or is_own(package) else importlib.util.find_spec(package)
     except ValueError:  # A module made at run time.
         return []
     if spec is None or not spec.has_location or spec.origin is None or _is_installed(spec.origin):

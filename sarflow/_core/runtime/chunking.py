@@ -1,5 +1,6 @@
 """Chunk sizes and corner turns that fit the workers' memory."""
 
+from contextvars import ContextVar
 from typing import Any
 
 import dask.array as da
@@ -9,20 +10,25 @@ from sarflow._core.runtime.cluster import workers
 
 # A task holds a few chunks and their copies, several tasks are alive for each thread, and Python needs its share.
 _CHUNKS_A_THREAD = 60
-_SMALLEST_CHUNK, _LARGEST_CHUNK = 2**20, 32 * 2**20
+CHUNK_SIZES = tuple(2**power for power in range(20, 26))
+"""What `chunk_bytes` can be."""
+chosen_size: ContextVar[int | None] = ContextVar("chosen_size", default=None)
+"""One of those, to build the graph that other workers would get."""
 # Each task gathers at most about this many pieces, so a large turn takes a few stages instead of n² tiny tasks.
 _FAN = 16
 
 
 def chunk_bytes() -> int:
     """The size to aim for in a chunk: a power of two that suits the memory of the smallest worker's threads."""
+    if size := chosen_size.get():
+        return size
     shares = [worker["memory_limit"] / worker["nthreads"] for worker in workers().values() if worker["memory_limit"]]
     if not shares:
         import psutil
 
         shares = [psutil.virtual_memory().total / CPU_COUNT]
     budget = 1 << max(int(min(shares) / _CHUNKS_A_THREAD).bit_length() - 1, 0)
-    return min(max(budget, _SMALLEST_CHUNK), _LARGEST_CHUNK)
+    return min(max(budget, CHUNK_SIZES[0]), CHUNK_SIZES[-1])
 
 
 def whole_lines(array: da.Array, axis: int) -> da.Array:

@@ -12,21 +12,31 @@ import xarray as xr
 def fingerprint(dataset: xr.Dataset) -> str:
     """A digest that is the same in every process for the same input, steps, options and chunks.
 
-    It covers the attributes, the content of the variables in memory, and the dask names of the lazy ones, which
-    stand for their whole computation. Those names change with the chunks, so the fingerprint does too.
+    Its first half covers the attributes, the layout and the content of the variables in memory. The second covers the
+    chunks and the dask names of the lazy ones, which stand for their whole computation.
     """
-    digest = hashlib.sha256(_text(dataset.attrs).encode())
+    digest, graph = hashlib.sha256(_text(dataset.attrs).encode()), hashlib.sha256()
     for name in sorted(dataset.variables, key=str):
         variable = dataset.variables[name]
-        layout = name, name in dataset.coords, variable.dims, variable.shape, variable.dtype, variable.chunks
+        layout = name, name in dataset.coords, variable.dims, variable.shape, variable.dtype
         digest.update(f"{layout}{_text(variable.attrs)}".encode())
         if variable.chunks is not None:
-            digest.update(variable.data.name.encode())
+            graph.update(f"{name, variable.chunks, variable.data.name}".encode())
         elif variable.dtype.kind in "OT":
             digest.update(repr(variable.values.tolist()).encode())
         else:
             digest.update(np.ascontiguousarray(variable.values).reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
+    return f"{digest.hexdigest()[:32]}-{graph.hexdigest()[:32]}"
+
+
+def is_comparable(mark: str) -> bool:
+    """False for a fingerprint of the first release, which covered module names: none can equal it now."""
+    return "-" in mark
+
+
+def differ_only_in_graph(first: str, second: str) -> bool:
+    """Whether two fingerprints are of datasets that are alike but for their lazy variables' tasks, if at all."""
+    return first.partition("-")[0] == second.partition("-")[0]
 
 
 def _text(attributes: Mapping[Any, Any]) -> str:

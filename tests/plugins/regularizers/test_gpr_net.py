@@ -11,15 +11,16 @@ from hypothesis import strategies as st
 from scipy import signal, special
 
 import sarflow as sf
+from bistatic import image
 from sarflow.plugin import View
-from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, Weights
+from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, GprNetOptions
 from sarflow_plugins.regularizers.gpr_net.examples import compose, point_response
 from sarflow_plugins.regularizers.gpr_net.frame import DIAMETER, Frame
-from sarflow_plugins.regularizers.gpr_net.model import Model
+from sarflow_plugins.regularizers.gpr_net.model import Model, read, write
 from sarflow_plugins.regularizers.gpr_net.network import Network, loss
 from sarflow_plugins.regularizers.gpr_net.recipe import Architecture, Geometries, Recipe
 
-NET, SHIPPED = GprNet(), Weights()
+NET, SHIPPED = GprNet(), GprNetOptions()
 
 
 def turned(degrees):
@@ -183,4 +184,12 @@ def test_bad_weights_are_refused(tmp_path):
     safetensors.numpy.save_file({"weight": np.zeros(3)}, tmp_path / "foreign")
     for name in ("absent", "cut", "foreign"):
         with pytest.raises(sf.SarflowError, match=rf"{name}.*sarflow train"):
-            NET.scale(1, False, Weights(weights=tmp_path / name))
+            NET.scale(1, False, GprNetOptions(weights=tmp_path / name))
+
+
+def test_weights_trained_again_at_one_path_change_the_fingerprint(tmp_path):
+    (tensors, card), path, marks = read(_SHIPPED), tmp_path / "weights.safetensors", []
+    for factor in (1, 1, 2):
+        write(path, {name: value * factor for name, value in tensors.items()}, card)
+        marks.append(sf.plugin.fingerprint(sf.regularize(image(), "gpr-net", weights=path)))
+    assert marks[0] == marks[1] != marks[2]

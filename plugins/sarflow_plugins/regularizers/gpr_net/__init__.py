@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import importlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,23 +23,31 @@ _SHARE = 0.8
 _SLACK = 0.1
 
 
-class Weights(Options):
+class GprNetOptions(Options):
     weights: Path | None = None
     """A weights.safetensors that `sarflow train` made. By default the one that comes with sarflow."""
 
+    @property
+    def file(self) -> Path:
+        return (self.weights or _SHIPPED).expanduser()
 
-class GprNet(Regularizer[Weights]):
+    def __dask_tokenize__(self) -> str:
+        """Weights that were trained again at the same path must not pass for the earlier ones."""
+        return hashlib.sha256(self.file.read_bytes()).hexdigest() if self.file.is_file() else str(self.file)
+
+
+class GprNet(Regularizer[GprNetOptions]):
     name = "gpr-net"
     summary = "A trained network that also fills in the edge of a narrow spectrum; needs the torch extra"
     accepts = "a complex image on a grid, with its antennas' positions"
-    options = Weights
+    options = GprNetOptions
     devices = "cpu", "cuda", "torch-cpu"
 
-    def scale(self, fit: float, is_given: bool, options: Weights) -> float:
+    def scale(self, fit: float, is_given: bool, options: GprNetOptions) -> float:
         least_fit = _model(options).card.recipe.geometries.least_fit
         return 1.0 if is_given else min(_SHARE, fit / least_fit)
 
-    def doubt(self, views: Sequence[View], options: Weights) -> str | None:
+    def doubt(self, views: Sequence[View], options: GprNetOptions) -> str | None:
         from sarflow_plugins.regularizers.gpr_net.frame import Frame
 
         card, faults = _model(options).card, []
@@ -58,7 +67,7 @@ class GprNet(Regularizer[Weights]):
             return None
         return f"gpr-net is outside its training with {' and '.join(faults)}. Check the result, or use 'spectral'."
 
-    def regularize(self, patch: Complex, view: View, options: Weights) -> Complex:
+    def regularize(self, patch: Complex, view: View, options: GprNetOptions) -> Complex:
         from sarflow_plugins.regularizers.gpr_net.frame import Frame
 
         frame = Frame.of(view)
@@ -86,8 +95,8 @@ def _require_extra() -> None:
             ) from None
 
 
-def _model(options: Weights) -> Model:
+def _model(options: GprNetOptions) -> Model:
     _require_extra()
     from sarflow_plugins.regularizers.gpr_net.model import Model
 
-    return Model.load((options.weights or _SHIPPED).expanduser())
+    return Model.load(options.file)
