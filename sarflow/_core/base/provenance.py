@@ -25,11 +25,11 @@ def stamp(dataset: xr.Dataset, kind: str, step: Mapping[str, Any], source: xr.Da
 
 
 def upgraded(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with the attributes `window` and `regularized`, if it is an image that was stored without them.
+    """`dataset` with the attributes `window` and `regularized`, if it is a focused image stored without them.
 
     Such an image tells them only by its history, which nothing else may read: users are free to edit or clear it.
     """
-    if dataset.attrs.get("sarflow_kind") != "image":
+    if dataset.attrs.get("sarflow_kind") != "image" or "bandwidth" not in dataset.attrs:
         return dataset
     history = None if "window" in dataset.attrs else dataset.attrs.get("history")
     steps = {step.get("step"): step for step in history or [] if isinstance(step, Mapping)}
