@@ -5,11 +5,10 @@ A file holds one degree of one pass in one polarisation, as the MATLAB struct `d
 A scatterer at range R contributes exp(-4j*pi*freq*(R - r0)/c).
 """
 
-import contextlib
 import itertools
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import dask.array as da
@@ -20,7 +19,7 @@ from fsspec import AbstractFileSystem
 import sarflow as sf
 from sarflow.plugin import Complex, Format, LazyFile, Options, Real, Source, warn
 from sarflow_plugins.formats._common.channels import shared
-from sarflow_plugins.formats.containers.matlab import Matrix, struct_fields
+from sarflow_plugins.formats.containers.matlab import struct_fields
 from sarflow_plugins.formats.containers.stored import CorruptFileError
 
 _FIELDS = ("fp", "freq", "x", "y", "z", "r0")
@@ -32,7 +31,6 @@ _FLOAT32_STEP = float(np.finfo(np.float32).eps)
 class _Segment:
     """All of one file but its samples."""
 
-    path: str
     file: LazyFile
     frequency: Real
     position: Real
@@ -41,13 +39,13 @@ class _Segment:
     @property
     def polarisation(self) -> str:
         """From the file's name or else its folder's, since the content does not say. It may be empty."""
-        tail = "/".join(self.path.upper().split("/")[-2:])
+        tail = "/".join(self.file.path.upper().split("/")[-2:])
         return ["", *re.findall(r"(?<![A-Z0-9])[HV]{2}(?![A-Z0-9])", tail)][-1]
 
     @property
     def order(self) -> tuple[int, float]:
         """The pass, and the azimuth in degrees from 0 to 360."""
-        tail = "/".join(self.path.lower().split("/")[-3:])
+        tail = "/".join(self.file.path.lower().split("/")[-3:])
         x, y, _ = self.position[len(self.position) // 2]
         return int([0, *re.findall(r"pass(\d+)", tail)][-1]), float(np.degrees(np.arctan2(y, x)) % 360)
 
@@ -95,22 +93,13 @@ def _is_gotcha(filesystem: AbstractFileSystem, path: str) -> bool:
             return head.startswith(b"MATLAB") and b"fp\0" in head and b"freq\0" in head
 
 
-@contextlib.contextmanager
-def _opened(filesystem: AbstractFileSystem, path: str) -> Iterator[dict[str, Matrix]]:
-    try:
-        with filesystem.open(path, "rb") as file:
-            yield struct_fields(file, "data")
-    except (CorruptFileError, OSError) as error:
-        raise sf.SarflowError(f"Cannot read {path}: {error}. Copy the file again, or leave it out.") from error
-
-
 def _scan(source: Source) -> list[_Segment]:
     """The Gotcha files of `source`. A damaged MATLAB file may be one of them, so it is refused."""
     segments, others = [], []
     for path in source.files:
         segment = None
         if path.lower().endswith(".mat") or _is_gotcha(source.filesystem, path):
-            segment = _segment(source.filesystem, path)
+            segment = _segment(LazyFile(Source(path, source.filesystem, [path])))
         if segment is not None:
             segments.append(segment)
         elif path in source.paths or "data_3dsar_" in posixpath.basename(path).lower():
@@ -125,10 +114,11 @@ def _scan(source: Source) -> list[_Segment]:
     return segments
 
 
-def _segment(filesystem: AbstractFileSystem, path: str) -> _Segment | None:
-    with _opened(filesystem, path) as fields:
+def _segment(file: LazyFile) -> _Segment | None:
+    with file.opened() as stream:
+        fields = struct_fields(stream, "data")
         if missing := [name for name in _FIELDS if name not in fields]:
-            if "fp" in fields or _has_gotcha_name(path):
+            if "fp" in fields or _has_gotcha_name(file.path):
                 raise CorruptFileError(f"it has no data.{missing[0]}")
             return None
         fields["fp"].check()
@@ -143,8 +133,7 @@ def _segment(filesystem: AbstractFileSystem, path: str) -> _Segment | None:
     # rounded position shifts with them, and the error cancels.
     distance = np.hypot(np.hypot(x, y), z)
     is_rounded_distance = np.allclose(distance, r0, rtol=2 * _FLOAT32_STEP, atol=0)
-    file = LazyFile(Source(path, filesystem, [path]))
-    return _Segment(path, file, frequency, position, distance if is_rounded_distance else r0)
+    return _Segment(file, frequency, position, distance if is_rounded_distance else r0)
 
 
 def _check_fit(channels: dict[str, list[_Segment]]) -> None:
@@ -154,20 +143,22 @@ def _check_fit(channels: dict[str, list[_Segment]]) -> None:
         for before, after in itertools.pairwise(segments):
             if before.frequency.size != after.frequency.size:
                 raise sf.SarflowError(
-                    f"{before.path} has {before.frequency.size} frequencies but {after.path} has "
+                    f"{before.file.path} has {before.frequency.size} frequencies but {after.file.path} has "
                     f"{after.frequency.size}. Open them separately."
                 )
             if np.array_equal(before.position, after.position):
-                raise sf.SarflowError(f"{before.path} and {after.path} hold the same pulses. Leave one out.")
+                raise sf.SarflowError(f"{before.file.path} and {after.file.path} hold the same pulses. Leave one out.")
     remedy = "Open one polarisation at a time, with a pattern such as '*_HH.mat'."
     if rest and not first_name:
-        raise sf.SarflowError(f"The name of {first[0].path} does not give its polarisation. {remedy}")
+        raise sf.SarflowError(f"The name of {first[0].file.path} does not give its polarisation. {remedy}")
     for name, segments in rest:
         if len(segments) != len(first):
             raise sf.SarflowError(f"There are {len(first)} {first_name} files but {len(segments)} {name}. {remedy}")
         for one, other in zip(first, segments, strict=True):
             if one.position.shape != other.position.shape or not np.array_equal(one.frequency, other.frequency):
-                raise sf.SarflowError(f"{one.path} and {other.path} differ in pulse count or frequency. {remedy}")
+                raise sf.SarflowError(
+                    f"{one.file.path} and {other.file.path} differ in pulse count or frequency. {remedy}"
+                )
 
 
 def _frequency(segments: Sequence[_Segment]) -> Real:
@@ -190,9 +181,8 @@ def _signal(segments: Sequence[_Segment]) -> da.Array:
 
 
 def _samples(file: LazyFile, pulses: slice) -> Complex:
-    with _opened(file.filesystem, file.path) as fields:
-        with np.errstate(all="ignore"):
-            samples = fields["fp"].values().reshape(pulses.stop, -1).astype(np.complex64, copy=False)
+    with file.opened() as stream, np.errstate(all="ignore"):
+        samples = struct_fields(stream, "data")["fp"].values().reshape(pulses.stop, -1).astype(np.complex64, copy=False)
         if not np.isfinite(samples).all():
             raise CorruptFileError("it holds non-finite samples")
     return samples

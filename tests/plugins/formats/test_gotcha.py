@@ -89,7 +89,7 @@ def test_a_truncated_file_is_named(tmp_path, length, compress):
     path = write(tmp_path, 2, compress=compress)
     path.write_bytes(path.read_bytes()[:length])
     for source in (tmp_path, path):
-        with pytest.raises(sf.SarflowError, match=r"az2_HH\.mat: it is (truncated|empty)"):
+        with pytest.raises(sf.SarflowError, match=r"az2_HH\.mat(: it is truncated| is empty)"):
             sf.open(source)
 
 

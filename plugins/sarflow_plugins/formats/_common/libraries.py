@@ -1,9 +1,11 @@
-"""The libraries that a format needs and that a plain install leaves out."""
+"""The libraries that a format needs, which a plain install may leave out, and which each fail in their own way."""
 
+import contextlib
 import importlib
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
-from sarflow import SarflowError
+from sarflow import SarflowError, SarflowWarning
 
 
 def require(module: str, extra: str, subject: str) -> ModuleType:
@@ -15,3 +17,14 @@ def require(module: str, extra: str, subject: str) -> ModuleType:
             f"{subject} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
             f"Install it with: pip install 'sarflow[{extra}]'"
         ) from error
+
+
+@contextlib.contextmanager
+def reported_as(explain: Callable[[Exception], SarflowError]) -> Iterator[None]:
+    """Raise `explain(error)` for any error within. Parsers and codecs raise every kind on damaged input."""
+    try:
+        yield
+    except (SarflowError, SarflowWarning, MemoryError):
+        raise
+    except Exception as error:
+        raise explain(error) from error

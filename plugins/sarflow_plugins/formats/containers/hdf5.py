@@ -41,7 +41,8 @@ def read_hdf5(file: LazyFile, is_matlab: bool) -> Contents:
     arrays: dict[str, Stored | str] = {}
     with file.opened() as stream, h5py.File(stream, "r") as root:
         for name, node in _walk(h5py, root):
-            array = node if isinstance(node, str) else _refusal(node, file) or _array(node, file, name)
+            refusal = node if isinstance(node, str) else _refusal(node, file)
+            array = refusal or _Dataset(node.shape, node.dtype.kind in "cV", file, name)
             if not is_matlab:
                 arrays[name] = array
             elif not name.startswith("#"):
@@ -104,10 +105,6 @@ def _refusal(node: Any, file: LazyFile) -> str | None:
     if claimed > held * (DEFLATE_RATIO if filters else 1) or (node.chunks and node.id.get_num_chunks() < count):
         return f"its header claims {claimed} bytes of data, but not all of it was written: the file holds {held}"
     return None
-
-
-def _array(node: Any, file: LazyFile, name: str) -> Stored:
-    return _Dataset(node.shape, node.dtype.kind in "cV", file, name)
 
 
 @dataclass(frozen=True, eq=False)

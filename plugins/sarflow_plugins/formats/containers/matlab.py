@@ -30,6 +30,7 @@ from sarflow_plugins.formats.containers.stored import (
     Paired,
     Stored,
     Whole,
+    to_complex,
     transposed,
 )
 
@@ -163,12 +164,7 @@ class Matrix:
         """The values as they are stored: flat, with the first index running fastest."""
         self.check()
         real = self._parts[0].numbers()
-        if not self.is_complex:
-            return real
-        values = np.empty(real.size, np.result_type(real, np.complex64))
-        with np.errstate(all="ignore"):
-            values.real, values.imag = real, self._parts[1].numbers()
-        return values
+        return to_complex(real, self._parts[1].numbers()) if self.is_complex else real
 
 
 class Variable:

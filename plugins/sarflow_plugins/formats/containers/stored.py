@@ -147,7 +147,7 @@ class Paired(View):
 
 def to_complex(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[Any]:
     values = np.empty(real.shape, np.result_type(real, np.complex64))
-    with np.errstate(invalid="ignore"):
+    with np.errstate(all="ignore"):
         values.real, values.imag = real, imaginary
     return values
 

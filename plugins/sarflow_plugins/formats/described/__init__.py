@@ -46,7 +46,7 @@ class Described(Format[DescribedOptions]):
     def draft_description(self, data: Source | None, name: str, waveform: str, track: str) -> str:
         from sarflow_plugins.formats.described.template import template
 
-        return template(data and LazyFile(data), name, waveform, track)
+        return template(None if data is None else LazyFile(data), name, waveform, track)
 
 
 def _find(source: Source, given: Any) -> tuple[str, dict[str, Any], finding.Folder, LazyFile | None]:

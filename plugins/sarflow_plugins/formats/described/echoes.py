@@ -1,8 +1,8 @@
 """Makes lazy echoes from a description and its files."""
 
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -17,6 +17,8 @@ from sarflow_plugins.formats.described.schema import LOWEST_FREQUENCY, Descripti
 from sarflow_plugins.formats.described.sign_search import DECISIVE_DB, lead_db
 from sarflow_plugins.formats.described.track import Track, track_of
 
+Choice = TypeVar("Choice")
+Result = TypeVar("Result")
 _DIMS = ("channel", "pulse", "sample")
 _MOST_GAIN_DB = 300
 
@@ -25,20 +27,15 @@ def echoes_of(description: Description, files: Files, name: str) -> xr.Dataset:
     """The echoes. Where the sign or the sync level is not stated, the signal is read to try each."""
     recording = Recording(files.data, description.data)
     stated, usual = description.waveform.sign, 1 if isinstance(description.waveform, Sweeps) else -1
-    layouts = _layouts(recording)
+    levels = ["high", "low"] if recording.data.sync_level == "auto" else [recording.data.sync_level]
+    layouts = _successes([None] if recording.data.sync_channel is None else levels, recording.layout)
     # A real beat holds both signs.
     is_complex = next(iter(layouts.values())).is_complex
     signs = [stated] if stated != "auto" else [usual, -usual] if is_complex else [usual]
-    choices, faults = [], []
-    for level, sign in itertools.product(layouts, signs):
-        try:
-            choices.append(
-                ({"sync_level": level, "sign": sign}, _build(description, files, recording, layouts[level], sign))
-            )
-        except sf.SarflowError as error:
-            faults.append(error)
-    if not choices:
-        raise faults[0]
+    built = _successes(
+        itertools.product(layouts, signs), lambda pair: _build(description, files, recording, layouts[pair[0]], pair[1])
+    )
+    choices = [({"sync_level": level, "sign": sign}, echoes) for (level, sign), echoes in built.items()]
     record: dict[str, Any] = {"description": description.written}
     choice, echoes = choices[0]
     if open_keys := [key for key in choice if len({str(other[key]) for other, _ in choices}) > 1]:
@@ -71,21 +68,17 @@ def _verdict(name: str, choice: Mapping[str, Any], margin: float | None) -> str:
     )
 
 
-def _layouts(recording: Recording) -> dict[str | None, Layout]:
-    """By sync level: each that is allowed and gives sweeps."""
-    data = recording.data
-    if data.sync_channel is None:
-        return {None: recording.layout(None)}
-    layouts: dict[str | None, Layout] = {}
-    faults = []
-    for level in ("high", "low") if data.sync_level == "auto" else (data.sync_level,):
+def _successes(choices: Iterable[Choice], attempt: Callable[[Choice], Result]) -> dict[Choice, Result]:
+    """The result for each of `choices` that is not refused. If all are, the first refusal is raised."""
+    results, faults = {}, []
+    for choice in choices:
         try:
-            layouts[level] = recording.layout(level)
+            results[choice] = attempt(choice)
         except sf.SarflowError as error:
             faults.append(error)
-    if not layouts:
+    if not results:
         raise faults[0]
-    return layouts
+    return results
 
 
 def _build(description: Description, files: Files, recording: Recording, layout: Layout, sign: int) -> xr.Dataset:

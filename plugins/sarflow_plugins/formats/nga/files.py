@@ -8,8 +8,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from sarflow import SarflowError, SarflowWarning
+from sarflow import SarflowError
 from sarflow.plugin import Complex, LazyFile, Source, chunk_bytes
+from sarflow_plugins.formats._common.libraries import reported_as
 
 _LARGEST_CHUNK = 16 * 2**20
 
@@ -40,16 +41,12 @@ class NgaFile(LazyFile):
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
         """Turn what goes wrong within into a `SarflowError`. A `ValueError` gives the cause as a clause."""
-        try:
-            with np.errstate(all="raise", under="ignore"):
-                yield
-        except (SarflowError, SarflowWarning, MemoryError):
-            raise
-        except Exception as error:  # The parsers of other libraries raise every kind on damaged input.
-            cause = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
-            raise SarflowError(
-                f"Cannot read {self.name} as {self.format}: {cause[:400]}. Copy it again, or ask its producer."
-            ) from error
+        with reported_as(self._unreadable), np.errstate(all="raise", under="ignore"):
+            yield
+
+    def _unreadable(self, error: Exception) -> SarflowError:
+        cause = (str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}")[:400]
+        return SarflowError(f"Cannot read {self.name} as {self.format}: {cause}. Copy it again, or ask its producer.")
 
     def lazy_rows(
         self, token: str, shape: tuple[int, int], read: Callable[..., Complex], *per_row: Any, stored: int = 0

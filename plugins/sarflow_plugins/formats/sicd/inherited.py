@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +13,7 @@ import xarray as xr
 
 from sarflow import SarflowError
 from sarflow.plugin import Real
+from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.sicd.container import lay_out
 
@@ -46,16 +45,10 @@ def _sampling(root: xml.Element, direction: str) -> tuple[int, int, float]:
     return first, xml.integer(root, f"ImageData/SCPPixel/{direction}", -(10**18)), spacing
 
 
-@contextlib.contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except SarflowError:
-        raise
-    except Exception as error:  # sarkit raises every kind on incomplete metadata.
-        raise SarflowError(
-            f"The SICD metadata of this image is damaged or incomplete ({error!r:.200}). Save it as .zarr or .png."
-        ) from error
+def _damaged(error: Exception) -> SarflowError:
+    return SarflowError(
+        f"The SICD metadata of this image is damaged or incomplete ({error!r:.200}). Save it as .zarr or .png."
+    )
 
 
 @dataclass(frozen=True)
@@ -66,20 +59,20 @@ class Inherited:
     @classmethod
     def of(cls, image: xr.Dataset) -> Inherited:
         """From the attribute `sicd`."""
-        with _explained():
+        with reported_as(_damaged):
             # sarkit lacks the schema of 1.2.0, which 1.2.1 only extends.
             text = image.attrs["sicd"]["xml"].replace("urn:SICD:1.2.0", "urn:SICD:1.2.1")
             return cls(xml.parse(text.encode()), dict(image.attrs["sicd"]["nitf"]))
 
     def fit(self, image: xr.Dataset) -> jbpy.Jbp:
         """Change the XML for complex float pixels and for the part that `image` covers, and lay the NITF out."""
-        with _explained():
+        with reported_as(_damaged):
             self._crop(image)
             return lay_out(self.root, self.headers)
 
     def geodetic(self, range: Real, azimuth: Real) -> Real:
         """The latitude, longitude and height `(..., 3)` of image coordinates, on the ground at the SCP's height."""
-        with _explained(), np.errstate(all="ignore"):
+        with reported_as(_damaged), np.errstate(all="ignore"):
             height, places = xml.number(self.root, "GeoData/SCP/LLH/HAE"), np.stack([range, azimuth], axis=-1)
             points, _, is_found = sarkit.sicd.image_to_constant_hae_surface(self.root.getroottree(), places, height)
         if not is_found or not np.isfinite(points).all():

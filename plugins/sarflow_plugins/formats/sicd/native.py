@@ -15,7 +15,7 @@ import sarflow as sf
 from sarflow.plugin import LocalFrame, Real
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import FARTHEST
-from sarflow_plugins.formats.sicd.plane import Plane, modulated
+from sarflow_plugins.formats.sicd.grid import Plane, modulated
 
 _TYPE = "sarflow image"
 _STATE = ("window", "regularized")

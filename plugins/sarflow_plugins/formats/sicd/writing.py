@@ -21,9 +21,8 @@ from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection, Motion
 from sarflow_plugins.formats.sicd import native
 from sarflow_plugins.formats.sicd.container import lay_out, write_nitf
+from sarflow_plugins.formats.sicd.grid import Plane, Support, modulated
 from sarflow_plugins.formats.sicd.inherited import Inherited, is_conjugated
-from sarflow_plugins.formats.sicd.plane import Plane, modulated
-from sarflow_plugins.formats.sicd.support import Support
 
 _LEVELS = ("TOP SECRET", "SECRET", "CONFIDENTIAL", "RESTRICTED")
 _TRACK_DEGREE = 5

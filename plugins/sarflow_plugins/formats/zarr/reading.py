@@ -1,6 +1,6 @@
 """Opens a Zarr store lazily, after checking that it is whole."""
 
-import contextlib
+import functools
 import itertools
 import json
 import math
@@ -15,8 +15,8 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
-from sarflow import SarflowError
 from sarflow.plugin import LazyFile
+from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
 
@@ -29,7 +29,7 @@ _MOST_COMPRESSION = 1000
 def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
     document = root.read_finished(name, filesystem, path)
     store = StrictStore(filesystem, path)
-    with _blaming(name):
+    with reported_as(functools.partial(root.damaged, name)):
         # A web server need not list its files. There a missing chunk is found when it is read.
         if "http" in filesystem.protocol:
             files = {root.NAME: filesystem.info(f"{path}/{root.NAME}")}
@@ -128,16 +128,5 @@ class _Chunks:
         self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        with _blaming(self._name):
+        with reported_as(functools.partial(root.damaged, self._name)):
             return self._variable[index].values
-
-
-@contextlib.contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    """Report the many ways in which zarr and its codecs fail on a damaged store as one."""
-    try:
-        yield
-    except (SarflowError, MemoryError):
-        raise
-    except Exception as error:
-        raise root.damaged(name, str(error).rstrip(".")) from error

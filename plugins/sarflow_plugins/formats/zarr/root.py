@@ -96,8 +96,8 @@ def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[
     return document
 
 
-def damaged(name: str, fault: str) -> SarflowError:
-    return SarflowError(f"{name} is incomplete or damaged: {fault}. Copy or save it again.")
+def damaged(name: str, fault: str | Exception) -> SarflowError:
+    return SarflowError(f"{name} is incomplete or damaged: {str(fault).rstrip('.')}. Copy or save it again.")
 
 
 def _attributes(filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
