@@ -16,7 +16,7 @@ def image_of(pixels, dims=("y", "x"), **coords):
     return xr.Dataset(
         {"image": (dims, pixels), "tx_position": (("pulse", "xyz"), np.arange(12.0).reshape(4, 3))},
         coords,
-        {"sarflow_format": 1, "sarflow_kind": "image", "history": history},
+        {"sarflow_format": 1, "sarflow_kind": "image", "window": "none", "history": history},
     )
 
 
