@@ -1,11 +1,16 @@
 """How the built-in kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numba
+import numpy as np
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Singles: TypeAlias = NDArray[np.float32]
+Record: TypeAlias = Any
+"""One element of a structured array, whose fields a kernel reads as attributes."""
 
 # Kernels allocate nothing, so reference counting (_nrt) would only put atomic operations in their loops.
 _SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -23,5 +28,10 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a part of a kernel, to be inlined where it is called."""
+    """Compile a step of a kernel, to be inlined where it is called."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_SETTINGS)(function)
+
+
+def writable(array: Any, dtype: Any = None) -> Any:
+    """`array` as a kernel's argument. numba would compile again for a read-only one, as from another process."""
+    return np.require(array, dtype, ("C", "W"))

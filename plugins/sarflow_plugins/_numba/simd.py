@@ -16,6 +16,8 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
+from sarflow_plugins._numba.compiler import inlined
+
 
 def _lane_count() -> int:
     """The float32 lanes of the CPU that numba compiles for. A wider vector would be split, and slow."""
@@ -33,11 +35,11 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
 
 
-def aligned(count: int) -> Any:
-    """Uninitialised float32 that starts on a cache line."""
-    spare = np.empty(count + 16, np.float32)
-    start = -spare.ctypes.data % 64 // 4
-    return spare[start : start + count]
+def aligned(count: int, dtype: Any = np.float32) -> Any:
+    """An uninitialised array that starts on a cache line."""
+    size = count * np.dtype(dtype).itemsize
+    spare = np.empty(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype)
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -160,6 +162,13 @@ def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp, vector), generate
+
+
+@inlined
+def clear(array: Any, start: int, count: int) -> None:
+    """`array[start : start + count] = 0`, in whole registers."""
+    for n in range(0, count, LANES):
+        store(array, start + n, broadcast(0.0))
 
 
 @intrinsic

@@ -20,14 +20,14 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from sarflow.plugin import Complex, Recoverer, Rounds
-from sarflow_plugins.recoverers.sparsity import brightest, momenta
+from sarflow_plugins.recoverers.fista import momenta, soft_threshold
 
 _PUBLISHED_STEP = 0.33
 # The thresholds move with the image, so the rounds do not descend one cost, and full momentum would ring.
 _MOST_MOMENTUM = 0.8
 
 
-class Split(Rounds):
+class DecompositionOptions(Rounds):
     published: bool = False
     """Take the paper's rounds, which need about four times as many."""
     step: PositiveFloat | None = None
@@ -36,21 +36,21 @@ class Split(Rounds):
     """Pixels brighter than this percentile count as scatterers."""
 
 
-class Wavelets(Split):
+class MlrsdOptions(DecompositionOptions):
     levels: int = Field(default=4, ge=1, le=12)
     """Of the wavelet transform."""
     strength: PositiveFloat | None = None
     """τ, the factor on the shrinkage threshold: by default 1, or 1.5 if `published`."""
 
 
-class LowRank(Split):
+class LrsdOptions(DecompositionOptions):
     percentile: float = Field(default=95, gt=0, le=100)
     """Pixels brighter than this percentile count as scatterers. Few scenes are of low rank, so they are many."""
     strength: PositiveFloat = 0.2
     """The threshold on the singular values, relative to their median."""
 
 
-Settings = TypeVar("Settings", bound=Split)
+Settings = TypeVar("Settings", bound=DecompositionOptions)
 
 
 class _Decomposition(Recoverer[Settings]):
@@ -65,7 +65,7 @@ class _Decomposition(Recoverer[Settings]):
         while options.published:
             step = options.step or _PUBLISHED_STEP
             background = self.simplify(background + step * residual(background + scatterers), options)
-            scatterers = brightest(scatterers + step * residual(background + scatterers), options.percentile)
+            scatterers = _brightest(scatterers + step * residual(background + scatterers), options.percentile)
             yield background, scatterers
         earlier = image = background + scatterers
         for momentum in momenta():
@@ -73,29 +73,29 @@ class _Decomposition(Recoverer[Settings]):
             ahead *= min(momentum, _MOST_MOMENTUM)
             ahead += image
             ahead += residual(ahead) if options.step is None else options.step * residual(ahead)
-            scatterers = brightest(ahead, options.percentile)
+            scatterers = _brightest(ahead, options.percentile)
             background = self.simplify(ahead - scatterers, options)
             earlier, image = image, background + scatterers
             yield background, scatterers
 
 
-class Mlrsd(_Decomposition[Wavelets]):
+class Mlrsd(_Decomposition[MlrsdOptions]):
     name = "mlrsd"
     summary = "A background that is sparse in complex wavelets, plus bright scatterers"
-    options = Wavelets
+    options = MlrsdOptions
 
-    def simplify(self, background: Complex, options: Wavelets) -> Complex:
+    def simplify(self, background: Complex, options: MlrsdOptions) -> Complex:
         from sarflow_plugins.recoverers.wavelets import denoise
 
         return denoise(background, options.levels, options.strength or (1.5 if options.published else 1.0))
 
 
-class Lrsd(_Decomposition[LowRank]):
+class Lrsd(_Decomposition[LrsdOptions]):
     name = "lrsd"
     summary = "A background of low rank, plus bright scatterers"
-    options = LowRank
+    options = LrsdOptions
 
-    def simplify(self, background: Complex, options: LowRank) -> Complex:
+    def simplify(self, background: Complex, options: LrsdOptions) -> Complex:
         # The short side's Gram matrix gives the singular values and vectors for a fraction of an SVD.
         is_wide = background.shape[0] < background.shape[1]
         tall = background.T if is_wide else background
@@ -105,3 +105,10 @@ class Lrsd(_Decomposition[LowRank]):
         values = np.sqrt(np.maximum(squares, 1e-30))
         kept = tall @ ((vectors * np.maximum(1 - options.strength * np.median(values) / values, 0)) @ vectors.conj().T)
         return np.ascontiguousarray(kept.T) if is_wide else kept
+
+
+def _brightest(values: Complex, percentile: float) -> Complex:
+    """`values` soft-thresholded at a percentile of their magnitudes."""
+    magnitude = np.abs(values)
+    rank = min(int(magnitude.size * percentile / 100), magnitude.size - 1)
+    return soft_threshold(values, np.partition(magnitude, rank, axis=None)[rank], magnitude)

@@ -6,24 +6,23 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from sarflow.plugin import Complex, Recoverer, Rounds
-from sarflow_plugins.recoverers.sparsity import momenta, soft_threshold
 
 
-class Lasso(Rounds):
+class FistaOptions(Rounds):
     step: PositiveFloat = 1.0
     """For an operator of norm 1."""
     penalty: PositiveFloat = 0.5
     """λ, relative to the median magnitude of the zero-filled image."""
 
 
-class Fista(Recoverer[Lasso]):
+class Fista(Recoverer[FistaOptions]):
     name = "fista"
     summary = "Sparse pixels by accelerated soft thresholding; the baseline"
     accepts = "compressed echoes, through any focuser"
-    options = Lasso
+    options = FistaOptions
 
     def rounds(
-        self, residual: Callable[[Complex], Complex], background: Complex, scatterers: Complex, options: Lasso
+        self, residual: Callable[[Complex], Complex], background: Complex, scatterers: Complex, options: FistaOptions
     ) -> Iterator[tuple[Complex, Complex]]:
         level = options.step * options.penalty * float(np.median(np.abs(residual(np.zeros_like(scatterers)))))
         earlier = scatterers
@@ -31,3 +30,18 @@ class Fista(Recoverer[Lasso]):
             ahead, earlier = scatterers + momentum * (scatterers - earlier), scatterers
             scatterers = soft_threshold(ahead + options.step * residual(ahead), level)
             yield background, scatterers
+
+
+def soft_threshold(values: Complex, level: float, magnitude: Complex | None = None) -> Complex:
+    """`values` with `level` taken off their magnitudes, down to zero."""
+    magnitude = np.abs(values) if magnitude is None else magnitude
+    level = max(float(level), 1e-30)
+    return values * (1 - level / np.maximum(magnitude, level))
+
+
+def momenta() -> Iterator[float]:
+    """Nesterov's factors on the last step: 0, 0.28, 0.43 and on towards 1."""
+    t = 1.0
+    while True:
+        earlier, t = t, (1 + (1 + 4 * t * t) ** 0.5) / 2
+        yield (earlier - 1) / t

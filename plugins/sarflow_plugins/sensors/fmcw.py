@@ -18,7 +18,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
 
-class Sweep(Options):
+class FmcwOptions(Options):
     start_frequency: PositiveFloat
     """The frequency being sent at the first sample, in hertz."""
     chirp_rate: float
@@ -48,15 +48,15 @@ class Sweep(Options):
 class Deskew(Conversion):
     """Removes the residual video phase, and the mirror image of a real beat."""
 
-    def __init__(self, sweep: Sweep, first_time: float, sample_rate: float, samples: int) -> None:
+    def __init__(self, sweep: FmcwOptions, first_time: float, sample_rate: float, samples: int) -> None:
         longest_delay = sample_rate / abs(sweep.chirp_rate) / (2 if sweep.real else 1)
         # The filter moves each echo earlier by its delay. Leading zeros give it room instead of wrapping it.
         self.lead = min(round(longest_delay * sample_rate), samples)
         length = samples + self.lead
         times = first_time + (np.arange(length) - self.lead) / sample_rate
-        turns = (-np.sign(sweep.chirp_rate) * np.fft.fftfreq(length)) % 1
-        delay = turns * sample_rate / abs(sweep.chirp_rate)
-        gain = np.where(turns < 0.5, 2.0, 0.0) - (turns == 0) if sweep.real else 1.0
+        cycles = (-np.sign(sweep.chirp_rate) * np.fft.fftfreq(length)) % 1
+        delay = cycles * sample_rate / abs(sweep.chirp_rate)
+        gain = np.where(cycles < 0.5, 2.0, 0.0) - (cycles == 0) if sweep.real else 1.0
         self.filter = (gain * length / samples * np.exp(-1j * np.pi * sweep.chirp_rate * delay**2)).astype(np.complex64)
         self.inverse_scale = samples / length / (2 if sweep.real else 1)
         self.frequency = sweep.start_frequency + sweep.chirp_rate * times
@@ -70,11 +70,11 @@ class Deskew(Conversion):
     def forward(self, raw: Complex) -> Complex:
         return _filtered(np.pad(raw, ((0, 0), (self.lead, 0))), self.filter)
 
-    def adjoint(self, history: Complex) -> Complex:
-        return _filtered(history, self.filter.conj())[:, self.lead :]
+    def adjoint(self, phase_history: Complex) -> Complex:
+        return _filtered(phase_history, self.filter.conj())[:, self.lead :]
 
-    def inverse(self, history: Complex) -> Complex:
-        return self.adjoint(history) * np.float32(self.inverse_scale)
+    def inverse(self, phase_history: Complex) -> Complex:
+        return self.adjoint(phase_history) * np.float32(self.inverse_scale)
 
 
 def _filtered(block: Complex, response: Complex) -> Complex:
@@ -85,23 +85,23 @@ def _filtered(block: Complex, response: Complex) -> Complex:
     return fft.ifft(spectrum, overwrite_x=True)
 
 
-class Fmcw(Sensor[Sweep]):
+class Fmcw(Sensor[FmcwOptions]):
     name = "fmcw"
     summary = "Linear sweeps, mixed down to a beat signal"
     accepts = "real or complex beats of up or down sweeps"
-    options = Sweep
+    options = FmcwOptions
 
-    def conversion(self, echoes: xr.Dataset, waveform: Sweep) -> Conversion:
+    def conversion(self, echoes: xr.Dataset, waveform: FmcwOptions) -> Conversion:
         time = echoes["fast_time"].values
         return Deskew(waveform, time[0], (len(time) - 1) / (time[-1] - time[0]), len(time))
 
-    def sample_axis(self, waveform: Sweep) -> tuple[Literal["fast_time"], Real]:
+    def sample_axis(self, waveform: FmcwOptions) -> tuple[Literal["fast_time"], Real]:
         return "fast_time", np.arange(waveform.samples) / waveform.sample_rate
 
-    def echo(self, waveform: Sweep, distance: Callable[[Real | float], Real]) -> Complex:
+    def echo(self, waveform: FmcwOptions, distance: Callable[[Real | float], Real]) -> Complex:
         _, time = self.sample_axis(waveform)
         delay = 2 * (distance(time - time.mean()) + waveform.range_bias) / SPEED_OF_LIGHT
         return np.exp(-2j * np.pi * delay * (waveform.start_frequency + waveform.chirp_rate * (time - delay / 2)))
 
-    def digitize(self, waveform: Sweep, signal: Complex) -> Complex:
+    def digitize(self, waveform: FmcwOptions, signal: Complex) -> Complex:
         return signal.real.astype(np.complex64) if waveform.real else signal

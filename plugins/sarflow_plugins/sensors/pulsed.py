@@ -15,7 +15,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
 
-class Pulse(Options):
+class PulsedOptions(Options):
     carrier: PositiveFloat
     """The frequency at the middle of the chirp, in hertz."""
     chirp_rate: float
@@ -52,7 +52,7 @@ class Pulse(Options):
         return self
 
 
-def chirp_spectrum(pulse: Pulse, frequency: Real) -> Complex:
+def chirp_spectrum(pulse: PulsedOptions, frequency: Real) -> Complex:
     """The Fourier transform of the pulse at baseband `frequency`, in closed form."""
     from scipy.special import fresnel
 
@@ -65,10 +65,10 @@ def chirp_spectrum(pulse: Pulse, frequency: Real) -> Complex:
 class RangeCompression(Conversion):
     """Divides out the chirp's spectrum within its band, so that a scatterer's response is an exact sinc."""
 
-    def __init__(self, pulse: Pulse, first_delay: float, sample_rate: float, samples: int) -> None:
+    def __init__(self, pulse: PulsedOptions, first_delay: float, sample_rate: float, samples: int) -> None:
         from scipy import fft
 
-        cell, overhang = SPEED_OF_LIGHT / (2 * sample_rate), pulse.pulse_length * sample_rate
+        range_step, overhang = SPEED_OF_LIGHT / (2 * sample_rate), pulse.pulse_length * sample_rate
         self.samples = samples
         self.length = samples if pulse.periodic else fft.next_fast_len(samples + int(overhang) + 1)
         half = min(pulse.bandwidth / sample_rate, 1) * self.length / 2
@@ -76,51 +76,51 @@ class RangeCompression(Conversion):
         offset = self.bins * sample_rate / self.length
         self.frequency = pulse.carrier + offset
         # The ranges whose echoes were at least half recorded.
-        near = SPEED_OF_LIGHT * first_delay / 2 - (0 if pulse.periodic else overhang / 2 * cell)
-        self.reference_range = near + samples * cell / 2
-        self.range_window = (max(-samples * cell / 2, -self.reference_range), samples * cell / 2)
+        near = SPEED_OF_LIGHT * first_delay / 2 - (0 if pulse.periodic else overhang / 2 * range_step)
+        self.reference_range = near + samples * range_step / 2
+        self.range_window = (max(-samples * range_step / 2, -self.reference_range), samples * range_step / 2)
         self.periodic = False
-        turns = 2 * self.frequency * self.reference_range / SPEED_OF_LIGHT - offset * first_delay
-        self.filter = (np.exp(2j * np.pi * turns) / (sample_rate * chirp_spectrum(pulse, offset))).astype(np.complex64)
+        cycles = 2 * self.frequency * self.reference_range / SPEED_OF_LIGHT - offset * first_delay
+        self.filter = (np.exp(2j * np.pi * cycles) / (sample_rate * chirp_spectrum(pulse, offset))).astype(np.complex64)
 
     def forward(self, raw: Complex) -> Complex:
         from scipy import fft
 
         return fft.fft(raw, self.length).take(self.bins, axis=1) * self.filter
 
-    def adjoint(self, history: Complex) -> Complex:
+    def adjoint(self, phase_history: Complex) -> Complex:
         from scipy import fft
 
-        spectrum = np.zeros((len(history), self.length), np.complex64)
-        spectrum[:, self.bins] = history * self.filter.conj()
+        spectrum = np.zeros((len(phase_history), self.length), np.complex64)
+        spectrum[:, self.bins] = phase_history * self.filter.conj()
         return fft.ifft(spectrum, norm="forward", overwrite_x=True)[:, : self.samples]
 
-    def inverse(self, history: Complex) -> Complex:
-        return self.adjoint(history / (self.length * np.abs(self.filter) ** 2))
+    def inverse(self, phase_history: Complex) -> Complex:
+        return self.adjoint(phase_history / (self.length * np.abs(self.filter) ** 2))
 
 
-class Pulsed(Sensor[Pulse]):
+class Pulsed(Sensor[PulsedOptions]):
     name = "pulsed"
     summary = "Linear chirps, sampled in I and Q"
     accepts = "complex samples against delay, before range compression"
-    options = Pulse
+    options = PulsedOptions
 
-    def conversion(self, echoes: xr.Dataset, waveform: Pulse) -> Conversion:
+    def conversion(self, echoes: xr.Dataset, waveform: PulsedOptions) -> Conversion:
         delay = echoes["fast_time"].values
         return RangeCompression(waveform, delay[0], (len(delay) - 1) / (delay[-1] - delay[0]), len(delay))
 
-    def sample_axis(self, waveform: Pulse) -> tuple[Literal["fast_time"], Real]:
+    def sample_axis(self, waveform: PulsedOptions) -> tuple[Literal["fast_time"], Real]:
         first = 2 * waveform.near_range / SPEED_OF_LIGHT
         return "fast_time", first + np.arange(waveform.samples) / waveform.sample_rate
 
-    def echo(self, waveform: Pulse, distance: Callable[[Real | float], Real]) -> Complex:
+    def echo(self, waveform: PulsedOptions, distance: Callable[[Real | float], Real]) -> Complex:
         delay = 2 * distance(0.0) / SPEED_OF_LIGHT
         into = self.sample_axis(waveform)[1] - delay
         phase = np.pi * (waveform.chirp_rate * (into - waveform.pulse_length / 2) ** 2 - 2 * waveform.carrier * delay)
         is_lit = (into >= 0) & (into < waveform.pulse_length)
         return np.exp(1j * phase, out=np.zeros(phase.shape, np.complex128), where=is_lit)
 
-    def doubt(self, samples: Complex, fast_time: Real, waveform: Pulse) -> str | None:
+    def doubt(self, samples: Complex, fast_time: Real, waveform: PulsedOptions) -> str | None:
         """The right chirp brings out detail in range that neighbouring pulses share. The wrong one smears it."""
         from scipy import fft
 

@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat
 from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
 
-class Steps(Options):
+class SteppedFrequencyOptions(Options):
     start_frequency: PositiveFloat
     """The first tone, in hertz."""
     frequency_step: PositiveFloat
@@ -22,7 +22,7 @@ class Steps(Options):
 class Tones(Conversion):
     """The samples are phase history already, so this only labels them."""
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: SteppedFrequencyOptions) -> None:
         self.frequency = steps.start_frequency + steps.frequency_step * np.arange(steps.samples)
         self.reference_range = 0.0
         self.range_window = (0.0, SPEED_OF_LIGHT / (2 * steps.frequency_step))
@@ -30,21 +30,21 @@ class Tones(Conversion):
     def forward(self, raw: Complex) -> Complex:
         return raw
 
-    def adjoint(self, history: Complex) -> Complex:
-        return history
+    def adjoint(self, phase_history: Complex) -> Complex:
+        return phase_history
 
 
-class SteppedFrequency(Sensor[Steps]):
+class SteppedFrequency(Sensor[SteppedFrequencyOptions]):
     name = "stepped-frequency"
     summary = "Bursts of evenly spaced tones"
     accepts = "one complex sample for each tone"
-    options = Steps
+    options = SteppedFrequencyOptions
 
-    def conversion(self, echoes: xr.Dataset, waveform: Steps) -> Conversion:
+    def conversion(self, echoes: xr.Dataset, waveform: SteppedFrequencyOptions) -> Conversion:
         return Tones(waveform)
 
-    def sample_axis(self, waveform: Steps) -> tuple[Literal["frequency"], Real]:
+    def sample_axis(self, waveform: SteppedFrequencyOptions) -> tuple[Literal["frequency"], Real]:
         return "frequency", Tones(waveform).frequency
 
-    def echo(self, waveform: Steps, distance: Callable[[Real | float], Real]) -> Complex:
+    def echo(self, waveform: SteppedFrequencyOptions, distance: Callable[[Real | float], Real]) -> Complex:
         return np.exp(-4j * np.pi / SPEED_OF_LIGHT * distance(0.0) * Tones(waveform).frequency)

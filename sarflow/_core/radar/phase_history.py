@@ -9,12 +9,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from sarflow._core.base.arrays import Complex, Real, real_array
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
 from sarflow._core.radar.echoes import uniform_axis
 from sarflow._core.radar.operators import Operator
+from sarflow._core.radar.windows import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,37 @@ class Band:
         return float(
             self.center_frequency + step * (self.lead / 2 - np.clip(self.chirp_rate * delay / step, 0, self.lead))
         )
+
+    def weights(self, window: Window | None, distance: float) -> Real:
+        """The weight of each sample, `(sample,)`, that tapers the echo from `distance` metres and keeps its scale.
+
+        A focuser multiplies every pulse by these, taken at the range of its grid's centre, before it sums over
+        frequency. That sum is then 1 for a unit scatterer, whatever the window; a mean over the pulses completes the
+        image's scale. `window.samples(count)` would not do for a sweep, whose echo fills only `count − lead` samples,
+        at a place that depends on its range.
+        """
+        if window is None:
+            return np.full(self.count, 1 / self.count)
+        filled = self.count - self.lead
+        middle = (self.count - 1) / 2 + (self.center_at(distance) - self.center_frequency) / self.step.mean()
+        taper = window.at((np.arange(self.count) - middle) / filled)
+        # A sensor raises the filled samples by count/filled, so that the plain mean is 1.
+        return taper / taper.sum() * filled / self.count
+
+    @property
+    def range_limits(self) -> Real:
+        """The least and the greatest range, `(2, pulse)` in metres, at which a pulse adds to an image.
+
+        They are `near` and `far` for a pulse that was recorded once. A sum over frequency repeats beyond them, and a
+        focuser must leave those ghosts out. They are infinite if the band is `periodic`, since the echoes alias too.
+        """
+        limits = np.stack([self.near, self.far])
+        return np.full_like(limits, np.inf) * [[-1], [1]] if self.periodic else limits
+
+    def holds(self, ranges: Real) -> NDArray[np.bool_]:
+        """Whether each of `ranges(pulse, point)`, in metres, is within its pulse's `range_limits`."""
+        least, greatest = self.range_limits[..., None]
+        return (least <= ranges) & (ranges <= greatest)
 
 
 def _assumed_near_range(history: xr.Dataset, reference: Real, span: Real) -> Real:

@@ -18,7 +18,12 @@ _NO_WINDOW = ("none", "rect", "rectangular", "boxcar", "uniform")
 
 @dataclass(frozen=True)
 class Window:
-    """A taper as a continuous function, so that it fits a band or an aperture of any sampling."""
+    """A taper as a continuous function, so that it fits a band or an aperture of any sampling.
+
+    A window changes an image's sidelobes, never a scatterer's amplitude or phase. A focuser lays it over frequency with
+    `Band.weights`, and over the pulses of a spotlight with `samples`, divided by their sum. Where the beam sweeps over
+    the scene, the beam is the taper of the pulses.
+    """
 
     name: str
     parameter: float | None = None
@@ -61,7 +66,7 @@ class Window:
         return np.where(np.abs(position) <= 0.5, weight, 0.0)
 
     def samples(self, count: int) -> Real:
-        """The weights at the centres of `count` equal cells, so that no sample is lost to a zero."""
+        """The weights at the centres of `count` equal intervals, so that no sample is lost to a zero."""
         return self.at((np.arange(count) + 0.5) / count - 0.5)
 
 

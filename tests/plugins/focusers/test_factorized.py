@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import sarflow as sf
 from physics import band, brightest, dot_test, error_db, half_path, line, matched_sum, noise, point_history
 from sarflow.plugin import Imaging
-from sarflow_plugins.focusers.factorized import operator as module
-from sarflow_plugins.focusers.factorized.cost import estimate
+from sarflow_plugins.focusers.backprojection.pulses import Pulses
+from sarflow_plugins.focusers.factorized import cost, graph
 from sarflow_plugins.focusers.factorized.operator import Factorized
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid reaches beyond")
@@ -80,7 +80,7 @@ def collect(case, **pointing):
 
 
 def kept_pulses(operator):
-    """The fewest pulses that any tile's cells are formed from."""
+    """The fewest pulses that any tile's pixel blocks are formed from."""
     return min(len(route.descent.pulses) for _, route in operator._routes[0])
 
 
@@ -157,7 +157,9 @@ def test_any_track_and_size(distance, spacing, shape, pulses, roughness, seed):
     grid = cartesian((0, (shape[1] - 1) * spacing), (0, (shape[0] - 1) * spacing), spacing)
     signal = echoes["signal"].values
     direct = sf.operator(echoes, "backprojection", grid).forward(signal)
-    error = Factorized(echoes, Imaging(grid, None), 3e-7, estimate(echoes, grid)).forward(signal) - direct
+    block = Pulses.of(echoes)
+    work = graph.SpanPartition(echoes, block, Imaging(grid, None), 3e-7, cost.estimate(block, grid))
+    error = Factorized(work).forward(signal) - direct
     # Against the expected level, since a grid of one resolution cell may lie in a null of the speckle.
     assert np.mean(abs(error) ** 2) < 1e-6 * 2 / signal.size
 
@@ -186,22 +188,22 @@ def test_accuracy_is_traded_for_pulses(always_factorize):
 
 
 def test_graphs_equal_the_operator_in_memory(always_factorize, monkeypatch):
-    monkeypatch.setattr(module, "_BLOCK_BYTES", 0)
-    monkeypatch.setattr(module, "_SPAN_BYTES", 1.2e6)
+    monkeypatch.setattr(graph, "_BLOCK_BYTES", 0)
+    monkeypatch.setattr(graph, "_SPAN_BYTES", 1.2e6)
     tx = line((-200, -7000, 5000), (200, -7000, 5000), 1300)
     signal, pixels = noise((1300, 193)), noise(SCENE.shape)
     operator = sf.operator(sf.from_phase_history(signal, X_BAND, tx), "factorized", SCENE, tile=70)
-    assert len(operator.blocks) > len(operator.spans) > 2
+    assert len(operator.work.blocks) > len(operator.work.spans) > 2
     image, spread = operator.forward(signal), operator.adjoint(pixels)
     lazy = pickle.loads(pickle.dumps(operator)).forward(da.from_array(signal, (77, 50)))
     assert lazy.numblocks == (2, 3)
     assert error_db(lazy.compute(), image) < -120
     assert error_db(operator.adjoint(da.from_array(pixels, 50)).compute(), spread) < -120
-    assert len(pickle.dumps(operator)) < 2 * operator.pulses.records.nbytes
+    assert len(pickle.dumps(operator)) < 2 * operator.work.pulses.records.nbytes
 
 
 def test_blocks_and_tiles_that_the_beam_never_joins(always_factorize, monkeypatch):
-    monkeypatch.setattr(module, "_BLOCK_BYTES", 0)
+    monkeypatch.setattr(graph, "_BLOCK_BYTES", 0)
     tx, grid = line((-90, -300, 0), (30, -300, 0), 900), cartesian((-20, 90), (-3, 3), 0.2)
     signal, pixels = noise((900, 193)), noise(grid.shape)
     echoes = sf.from_phase_history(signal, X_BAND, tx, boresight=np.tile([0, 1, 0], (900, 1)), beamwidth_deg=2.5)
@@ -236,6 +238,16 @@ def test_the_faster_focuser_is_chosen_and_recorded():
     assert chosen(20, 1000) == chosen(1000, 20) == chosen(1000, 1000, spacing=30) == "backprojection"
     assert chosen(1000, 1000, pulse_block=100) == "backprojection"
     assert chosen(20, 20, accuracy_db=-40) == "factorized"
+
+
+def test_the_automatic_choice_estimates_each_geometry_once(monkeypatch):
+    estimated, estimate = [], cost._estimate
+    monkeypatch.setattr(cost, "_latest", {})
+    monkeypatch.setattr(cost, "_estimate", lambda *given: estimated.append(given[1].shape) or estimate(*given))
+    echoes = sf.from_phase_history(noise((PULSES, 193)), X_BAND, AIRBORNE)
+    for side in (100, 120):
+        assert isinstance(sf.operator(echoes, grid=cartesian((0, side), (0, side), 0.1)), Factorized)
+    assert estimated == [(1001, 1001), (1201, 1201)]
 
 
 def test_a_point_has_amplitude_one_at_its_place():

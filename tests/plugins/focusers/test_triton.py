@@ -26,11 +26,11 @@ def interpret():
     errors = {}
     for case in [*PLAIN, *SPECIAL]:
         echoes, grid, model = collect(case)
-        # The interpreter is slow, so most cases keep one of their four cells.
+        # The interpreter is slow, so most cases keep one of their four blocks.
         grid = grid if case in ("rail", "orbit") else grid.crop(slice(30), slice(3, 35))
         signal = echoes["signal"].values
         operator = sf.operator(echoes, "backprojection", grid, device="torch-cpu")
-        operator.engine.is_fused = True
+        operator.work.engine.is_fused = True
         truth = matched_sum(signal, grid.points(), *model) if case in PLAIN else sf.focus(echoes, grid=grid)["image"]
         errors[case] = float(error_db(operator.forward(da.from_array(signal)).compute(scheduler="sync"), truth))
     print(json.dumps(errors))

@@ -1,4 +1,4 @@
-"""Direct backprojection: the matched filter for any track, at any set of points."""
+"""Direct backprojection: the matched filter for any track, at any set of points. `formula.py` states the sum."""
 
 import xarray as xr
 from pydantic import PositiveInt
@@ -6,18 +6,18 @@ from pydantic import PositiveInt
 from sarflow.plugin import Focuser, Imaging, Operator, Options
 
 
-class Tiling(Options):
+class BackprojectionOptions(Options):
     tile: PositiveInt | None = None
     """Pixels along the side of an image chunk. By default up to 2048, following the image's size and the memory."""
     pulse_block: PositiveInt | None = None
     """The most pulses that one task takes. By default their range profiles fill one chunk, of up to 32 MB."""
 
 
-class BackprojectionFocuser(Focuser[Tiling]):
+class BackprojectionFocuser(Focuser[BackprojectionOptions]):
     name = "backprojection"
     summary = "The matched filter in the time domain, to better than -60 dB"
     accepts = "any echoes: any track, monostatic or bistatic, over a plane or a DEM"
-    options = Tiling
+    options = BackprojectionOptions
     devices = "cpu", "cuda", "torch-cpu"
     is_exact = True
 
@@ -26,9 +26,11 @@ class BackprojectionFocuser(Focuser[Tiling]):
         rows, columns = imaging.grid.shape
         return float(rows * columns * echoes.sizes["pulse"])
 
-    def operator(self, echoes: xr.Dataset, imaging: Imaging, options: Tiling) -> Operator:
+    def operator(self, echoes: xr.Dataset, imaging: Imaging, options: BackprojectionOptions) -> Operator:
         from sarflow_plugins.focusers.backprojection.operator import Backprojection
+        from sarflow_plugins.focusers.backprojection.partition import Partition
+        from sarflow_plugins.focusers.backprojection.pulses import Pulses
 
         if imaging.device.kind == "cuda":
             imaging.device.require("triton")
-        return Backprojection(echoes, imaging, options.tile, options.pulse_block)
+        return Backprojection(Partition(echoes, Pulses.of(echoes), imaging, options.tile, options.pulse_block))

@@ -5,26 +5,28 @@ filters of the bins around n (a Farrow structure), fitted by least squares to th
 They are made for one region of the image at a time, so they stay in the cache.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from sarflow.plugin import Complex
 from sarflow_plugins._numba import simd
-from sarflow_plugins._numba.compiler import inlined
+from sarflow_plugins._numba.compiler import Record, Singles, inlined
 from sarflow_plugins._numba.simd import LANES
 from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING
 
 TAPS = 10
-_BEFORE = TAPS // 2 - 1
+BEFORE = TAPS // 2 - 1
+"""The taps that lie before the bin below the point."""
 STRIDE = 8192 + 80
 """Floats from one coefficient's row to the next. Being constant, it costs the kernel no registers."""
 
 
-def _design() -> Any:
+def _design() -> Singles:
     w = (np.arange(32) + 0.5) / 32
-    turns = ((np.arange(64) + 0.5) / 64 - 0.5) / OVERSAMPLING
-    per_frequency = np.linalg.lstsq(np.vander(w, 4, increasing=True), np.exp(2j * np.pi * np.outer(w, turns)))[0]
-    taps = np.exp(2j * np.pi * np.outer(turns, np.arange(TAPS) - _BEFORE))
+    cycles = ((np.arange(64) + 0.5) / 64 - 0.5) / OVERSAMPLING
+    per_frequency = np.linalg.lstsq(np.vander(w, 4, increasing=True), np.exp(2j * np.pi * np.outer(w, cycles)))[0]
+    taps = np.exp(2j * np.pi * np.outer(cycles, np.arange(TAPS) - BEFORE))
     return np.ascontiguousarray(np.linalg.lstsq(taps, per_frequency.T)[0].real, np.float32)
 
 
@@ -32,8 +34,16 @@ FILTERS = _design()
 """`(tap, power)`."""
 
 
+class Table(NamedTuple):
+    """One pulse's cubics, for `width` bins from `first`."""
+
+    cubics: Singles
+    first: int
+    width: int
+
+
 @inlined
-def held_run(pulse: Any, period: int, columns: int, bin: int, most: int) -> tuple[int, int]:
+def held_run(pulse: Record, period: int, columns: int, bin: int, most: int) -> tuple[int, int]:
     """The column that holds `bin`, or −1 if none does, and for how many bins onwards that carries on."""
     if bin < pulse.lowest_bin:
         return -1, min(most, pulse.lowest_bin - bin)
@@ -46,12 +56,13 @@ def held_run(pulse: Any, period: int, columns: int, bin: int, most: int) -> tupl
 
 
 @inlined
-def tabulate(profile: Any, pulse: Any, period: int, first: int, width: int, line: Any, table: Any) -> None:
-    """Fill `table[(4*part + power)*STRIDE + n]` for `width` bins from `first`; part 0 is real and 1 imaginary."""
+def tabulate(profile: Complex, pulse: Record, period: int, table: Table, line: Singles) -> None:
+    """Fill `cubics[(4*half + power)*STRIDE + n]`, where half 0 is real and 1 imaginary."""
+    cubics, first, width = table.cubics, table.first, table.width
     length = width + TAPS
     done = 0
     while done < length:
-        column, count = held_run(pulse, period, len(profile), first - _BEFORE + done, length - done)
+        column, count = held_run(pulse, period, len(profile), first - BEFORE + done, length - done)
         real, imag = line[done : done + count], line[length + done : length + done + count]
         if column < 0:
             for n in range(count):
@@ -61,48 +72,49 @@ def tabulate(profile: Any, pulse: Any, period: int, first: int, width: int, line
             for n in range(count):
                 real[n], imag[n] = source[n].real, source[n].imag
         done += count
-    for part in range(2):
+    for half in range(2):
         for n in range(0, width, LANES):
             c0 = c1 = c2 = c3 = simd.broadcast(0.0)
             for tap in range(TAPS):
-                bins = simd.load(line, part * length + n + tap)
+                bins = simd.load(line, half * length + n + tap)
                 c0, c1 = c0 + bins * FILTERS[tap, 0], c1 + bins * FILTERS[tap, 1]
                 c2, c3 = c2 + bins * FILTERS[tap, 2], c3 + bins * FILTERS[tap, 3]
-            at = 4 * part * STRIDE + n
-            simd.store(table, at, c0)
-            simd.store(table, at + STRIDE, c1)
-            simd.store(table, at + 2 * STRIDE, c2)
-            simd.store(table, at + 3 * STRIDE, c3)
+            at = 4 * half * STRIDE + n
+            simd.store(cubics, at, c0)
+            simd.store(cubics, at + STRIDE, c1)
+            simd.store(cubics, at + 2 * STRIDE, c2)
+            simd.store(cubics, at + 3 * STRIDE, c3)
 
 
 @inlined
-def tabulate_adjoint(profile: Any, pulse: Any, period: int, first: int, width: int, line: Any, table: Any) -> None:
-    """Add to `profile` the adjoint of `tabulate`, from a table laid out as `table[8*n + 4*part + power]`."""
+def tabulate_adjoint(profile: Complex, pulse: Record, period: int, table: Table, line: Singles) -> None:
+    """Add to `profile` the adjoint of `tabulate`, from a table laid out as `cubics[8*n + 4*half + power]`."""
+    cubics, first, width = table.cubics, table.first, table.width
     length = width + TAPS
     rows = line[2 * length + LANES :]
-    for part in range(2):
+    for half in range(2):
         # Each power's coefficients in a row of their own, between zeros for the filter to run into.
         stride = length + TAPS + LANES
         for n in range(4 * stride):
             rows[n] = 0
         for n in range(width):
             for power in range(4):
-                rows[power * stride + TAPS + n] = table[8 * n + 4 * part + power]
+                rows[power * stride + TAPS + n] = cubics[8 * n + 4 * half + power]
         for n in range(0, length, LANES):
             bins = simd.broadcast(0.0)
             for power in range(4):
                 for tap in range(TAPS):
                     bins = bins + simd.load(rows, power * stride + TAPS + n - tap) * FILTERS[tap, power]
-            simd.store(line, part * length + n, bins)
+            simd.store(line, half * length + n, bins)
     done = 0
     while done < length:
-        column, count = held_run(pulse, period, len(profile), first - _BEFORE + done, length - done)
+        column, count = held_run(pulse, period, len(profile), first - BEFORE + done, length - done)
         if column >= 0:
             for n in range(count):
                 profile[column + n] += complex(line[done + n], line[length + done + n])
         done += count
 
 
-def line_length(width: int) -> int:
-    """The scratch floats that `tabulate` and its adjoint need."""
-    return 6 * (width + 2 * TAPS + LANES)
+def scratch_line(width: int) -> Singles:
+    """The `line` that `tabulate` and its adjoint work in."""
+    return simd.aligned(6 * (width + 2 * TAPS + LANES))

@@ -4,12 +4,9 @@ There is a task for each pair of tile and block, which can be millions, so tasks
 them. A graph is then built at once, and one that is cut down to a few tiles costs only theirs.
 """
 
-from __future__ import annotations
-
-from abc import abstractmethod
 from collections.abc import Iterator, Set
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,10 +15,8 @@ from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
 from sarflow.plugin import Complex
+from sarflow_plugins.focusers.backprojection.partition import Partition, sizes
 from sarflow_plugins.focusers.backprojection.pulses import compress, compress_adjoint, cut
-
-if TYPE_CHECKING:
-    from sarflow_plugins.focusers.backprojection.operator import Backprojection
 
 # Enough independent work for the threads of a laptop, even for a small image.
 _LEAST_CHAINS = 8
@@ -31,37 +26,40 @@ class Tasks(Layer):  # type: ignore[misc]
     """Keys are `(stage-token, *index)`. `counts` gives each stage's extent, and the method of its name its tasks."""
 
     has_legacy_tasks = False
-    output: str
+    output = "image"
 
-    def __init__(self, operator: Backprojection, source: da.Array) -> None:
+    def __init__(self, work: Partition, source: str) -> None:
         super().__init__()
-        self.operator, self.source, self.token = operator, source.name, tokenize(source.name, operator.token)
-        self.tiles = len(operator.rows), len(operator.columns)
-        self.counts: dict[str, tuple[int, ...]] = {
-            "weights": (1,),
-            "pulses": (len(operator.blocks),),
-            "tile": self.tiles,
-        }
+        self.work, self.source, self.token = work, source, tokenize(source, work.token)
+        self.tiles = len(work.rows), len(work.columns)
+        self.counts: dict[str, tuple[int, ...]] = {"weights": (1,), "pulses": (len(work.blocks),), "tile": self.tiles}
 
-    @abstractmethod
-    def chunks(self) -> tuple[tuple[int, ...], ...]: ...
-
-    def array(self, source: da.Array) -> da.Array:
-        name = f"{self.output}-{self.token}"
-        graph = HighLevelGraph.from_collections(name, self, dependencies=[source])
-        return da.Array(graph, name, self.chunks(), meta=np.empty((0, 0), np.complex64))
+    @classmethod
+    def array(cls, work: Partition, source: da.Array) -> da.Array:
+        """The image of a signal, or the signal of an image."""
+        image, signal = (sizes(work.rows), sizes(work.columns)), (sizes(work.blocks), (len(work.sample_weights),))
+        given, made = (signal, image) if cls.output == "image" else (image, signal)
+        source = source.rechunk(given)
+        layer = cls(work, source.name)
+        name = f"{cls.output}-{layer.token}"
+        graph = HighLevelGraph.from_collections(name, layer, dependencies=[source])
+        return da.Array(graph, name, made, meta=np.empty((0, 0), np.complex64))
 
     def ref(self, stage: str, *index: int) -> TaskRef:
         return TaskRef((f"{stage}-{self.token}", *index))
 
     def weights(self, _: int) -> Any:
-        return self.operator.sample_weights
+        return self.work.sample_weights
 
     def pulses(self, b: int) -> Any:
-        return self.operator.pulses[self.operator.blocks[b]]
+        return self.work.pulses[self.work.blocks[b]]
 
     def tile(self, i: int, j: int) -> Any:
-        return self.operator.grid.crop(self.operator.rows[i], self.operator.columns[j])
+        return self.work.grid.crop(self.work.rows[i], self.work.columns[j])
+
+    def compress(self, b: int) -> Any:
+        weights = self.work.pulse_weights[self.work.blocks[b]], self.ref("weights", 0)
+        return compress, TaskRef((self.source, b, 0)), *weights, self.work.pulses.period
 
     def __contains__(self, key: Any) -> bool:
         if not (isinstance(key, tuple) and isinstance(key[0], str) and key[0].endswith(self.token)):
@@ -104,25 +102,16 @@ class Tasks(Layer):  # type: ignore[misc]
 class Forward(Tasks):
     """Each block is range-compressed once. Each tile adds up, in a chain, the bins of every block that it reaches."""
 
-    output = "image"
-
-    def __init__(self, operator: Backprojection, signal: da.Array) -> None:
-        super().__init__(operator, signal)
-        blocks = len(operator.blocks)
+    def __init__(self, work: Partition, source: str) -> None:
+        super().__init__(work, source)
+        blocks = len(work.blocks)
         self.chain = -(-blocks // min(-(-_LEAST_CHAINS // int(np.prod(self.tiles))), blocks))
         pairs = (*self.tiles, blocks)
         self.counts |= {"compress": (blocks,), "ball": self.tiles, "image": self.tiles}
         self.counts |= {"cut": pairs, "backproject": pairs, "gate": (*self.tiles, blocks - 1)}
 
-    def chunks(self) -> tuple[tuple[int, ...], ...]:
-        return sizes(self.operator.rows), sizes(self.operator.columns)
-
-    def compress(self, b: int) -> Any:
-        weights = self.operator.pulse_weights[self.operator.blocks[b]], self.ref("weights", 0)
-        return compress, TaskRef((self.source, b, 0)), *weights, self.operator.pulses.period
-
     def ball(self, i: int, j: int) -> Any:
-        return self.operator.engine.ball, self.ref("tile", i, j)
+        return self.work.engine.ball, self.ref("tile", i, j)
 
     def gate(self, i: int, j: int, b: int) -> Any:
         """The tile's ball again, once block b is added. Cuts that did not wait for it would pile up in memory."""
@@ -135,11 +124,11 @@ class Forward(Tasks):
 
     def backproject(self, i: int, j: int, b: int) -> Any:
         earlier = self.ref("backproject", i, j, b - 1) if b % self.chain else None
-        add = self.operator.device.task(self.operator.engine.add_block)
+        add = self.work.device.task(self.work.engine.add_block)
         return add, earlier, self.ref("cut", i, j, b), self.ref("tile", i, j)
 
     def image(self, i: int, j: int) -> Any:
-        blocks = len(self.operator.blocks)
+        blocks = len(self.work.blocks)
         ends = (min(start + self.chain, blocks) - 1 for start in range(0, blocks, self.chain))
         return total, *(self.ref("backproject", i, j, b) for b in ends)
 
@@ -149,28 +138,18 @@ class Adjoint(Tasks):
 
     output = "signal"
 
-    def __init__(self, operator: Backprojection, image: da.Array) -> None:
-        super().__init__(operator, image)
-        self.counts |= {
-            "project": (len(operator.blocks), int(np.prod(self.tiles))),
-            "signal": (len(operator.blocks), 1),
-        }
-
-    def chunks(self) -> tuple[tuple[int, ...], ...]:
-        return sizes(self.operator.blocks), self.operator.signal_shape[1:]
+    def __init__(self, work: Partition, source: str) -> None:
+        super().__init__(work, source)
+        self.counts |= {"project": (len(work.blocks), int(np.prod(self.tiles))), "signal": (len(work.blocks), 1)}
 
     def project(self, b: int, t: int) -> Any:
         at, earlier = divmod(t, self.tiles[1]), self.ref("project", b, t - 1) if t else None
         inputs = TaskRef((self.source, *at)), self.ref("pulses", b), self.ref("tile", *at)
-        return self.operator.device.task(self.operator.engine.add_tile), earlier, *inputs
+        return self.work.device.task(self.work.engine.add_tile), earlier, *inputs
 
     def signal(self, b: int, _: int) -> Any:
-        weights = self.operator.pulse_weights[self.operator.blocks[b]], self.ref("weights", 0)
+        weights = self.work.pulse_weights[self.work.blocks[b]], self.ref("weights", 0)
         return compress_adjoint, self.ref("project", b, self.counts["project"][1] - 1), *weights
-
-
-def sizes(slices: list[slice]) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in slices)
 
 
 def after(value: Any, _: Any) -> Any:

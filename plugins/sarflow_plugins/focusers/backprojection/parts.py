@@ -1,4 +1,4 @@
-"""The pulses of a backprojected image as its parts, for autofocus."""
+"""The pulses of a backprojected image as its `Parts`, for autofocus."""
 
 import functools
 import itertools

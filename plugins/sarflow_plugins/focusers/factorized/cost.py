@@ -7,24 +7,20 @@ alike, and forms the same image.
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from sarflow import Grid
 from sarflow.plugin import Real
-from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.focusers.factorized.lattice import Lattice, distances, lit, ranges
-from sarflow_plugins.focusers.factorized.raster import Raster
+from sarflow_plugins.focusers.backprojection.pulses import SIDE, Pulses
+from sarflow_plugins.focusers.factorized.axes import RangeAxis, Raster, nearest
 
-# The kernel's `pixel_blocks.SIDE`. Importing that would load numba just to choose a focuser.
-_CELL = 32
 # Measured against the direct kernel: planning a tile, taking in a pulse and each of its bins, and one bin of a stage.
 _TILE_WORK, _PULSE_WORK, _INTAKE_WORK, _STAGE_WORK = 4e6, 2500.0, 2.0, 2.5
-# What the ends of the aperture add to a skeleton.
+# What the ends of the aperture add to a selection.
 _END_PULSES = 9
-# Within this many of its radii from a moving antenna, a cell keeps its pulses.
+# Within this many of its radii from a moving antenna, a pixel block keeps its pulses.
 _NEAR = 2.5
-# A cell's profile must fit the kernel's table.
-_WIDEST_CELL = 2048
+# A pixel block's profile must fit the kernel's table.
+_WIDEST_BLOCK = 2048
 
 
 class Estimate(NamedTuple):
@@ -40,30 +36,40 @@ class Estimate(NamedTuple):
         return self.work < self.direct_work
 
 
-def estimate(history: xr.Dataset, grid: Grid, tile: int | None = None) -> Estimate:
+# The automatic choice asks for the cost and then for the operator, of the same geometry.
+_latest: dict[tuple[str, int | None], Estimate] = {}
+
+
+def estimate(pulses: Pulses, grid: Grid, tile: int | None = None) -> Estimate:
     """The work with `tile`, or with the best size of tile."""
-    pulses = Pulses.of(history)
-    lattice = Lattice.of(pulses)
-    low, high = Raster.of(grid if np.ndim(grid.height) else _largest_cells(grid)).boxes(_CELL)
-    bins = float((np.linalg.norm(high - low, axis=-1).max() + 2 * pulses.drift) * abs(lattice.bins_per_metre))
+    key = pulses.token(grid), tile
+    guess = _latest.get(key) or _estimate(pulses, grid, tile)
+    _latest.clear()
+    return _latest.setdefault(key, guess)
+
+
+def _estimate(pulses: Pulses, grid: Grid, tile: int | None) -> Estimate:
+    range_axis = RangeAxis.of(pulses)
+    low, high = Raster.of(grid if np.ndim(grid.height) else _largest_blocks(grid)).boxes(SIDE)
+    bins = float((np.linalg.norm(high - low, axis=-1).max() + 2 * pulses.drift) * abs(range_axis.bins_per_metre))
     # Motion during a sweep is reckoned from each pulse's own carrier, so such pulses cannot share one.
-    is_possible = bins <= _WIDEST_CELL and (lattice.is_native or not pulses.drift)
-    firsts = [np.unique(np.linspace(0, max(size - _CELL, 0), 9).astype(int)) for size in grid.shape]
-    seen, needed = _pulse_counts(pulses, lattice, grid, firsts)
+    is_possible = bins <= _WIDEST_BLOCK and (range_axis.is_native or not pulses.drift)
+    firsts = [np.unique(np.linspace(0, max(size - SIDE, 0), 9).astype(int)) for size in grid.shape]
+    seen, needed = _pulse_counts(pulses, range_axis, grid, firsts)
     pixels = np.prod(grid.shape, dtype=float)
-    # The direct kernel slows down on coarse grids, where it has to gather, and a beam needs more probes.
+    # The direct kernel slows down on coarse grids, where it has to gather, and a beam needs more control points.
     slowness, planning = np.clip(bins / 100, 1, 3), _PULSE_WORK * (3 if pulses.beam_null else 1)
 
     def in_tiles(side: int) -> Estimate:
-        # A tile has one skeleton for all its cells, so the most demanding one decides.
+        # A tile has one selection for all its pixel blocks, so the most demanding one decides.
         kept = needed
         for axis, first in enumerate(firsts):
-            tiles = (first + _CELL // 2) // side
+            tiles = (first + SIDE // 2) // side
             starts, places = np.unique(tiles, return_index=True, return_inverse=True)[1:]
             kept = np.maximum.reduceat(kept, starts, axis).take(places, axis)
-        mean, across = float(np.minimum(kept, seen).mean()), max(min(side, max(grid.shape)) / _CELL, 1)
-        stages = _STAGE_WORK * 2 * mean * (bins + 32) / _CELL**2 * np.log2(across)
-        # A tile is lit for longer than a cell is.
+        mean, across = float(np.minimum(kept, seen).mean()), max(min(side, max(grid.shape)) / SIDE, 1)
+        stages = _STAGE_WORK * 2 * mean * (bins + 32) / SIDE**2 * np.log2(across)
+        # A tile is lit for longer than a pixel block is.
         intake = min(len(pulses), seen.mean() + mean * across) * (planning + _INTAKE_WORK * bins * across)
         count = np.prod([-(-size // side) for size in grid.shape], dtype=float)
         work = 1.2 * pixels * mean + (pixels * stages + count * (_TILE_WORK + intake)) / slowness
@@ -74,36 +80,35 @@ def estimate(history: xr.Dataset, grid: Grid, tile: int | None = None) -> Estima
     return min(map(in_tiles, [tile] if tile else [side for side in (128, 256, 512, 1024) if side <= largest]))
 
 
-def _pulse_counts(pulses: Pulses, lattice: Lattice, grid: Grid, firsts: list[Real]) -> tuple[Real, Real]:
-    """The pulses that light the cells that start at rows and columns `firsts`, and those that each one needs.
+def _pulse_counts(pulses: Pulses, range_axis: RangeAxis, grid: Grid, firsts: list[Real]) -> tuple[Real, Real]:
+    """The pulses that light the pixel blocks at rows and columns `firsts`, and those that each one needs.
 
-    It needs two for each turn through which a corner's phase runs against the centre's.
+    It needs two for each cycle through which a corner's phase runs against the centre's.
     """
     sample = pulses[:: -(-len(pulses) // 256)]
     records, shape = sample.records, (len(firsts[0]), len(firsts[1]))
     ends = (
-        np.c_[first, np.minimum(first + _CELL, size) - 1].ravel()
-        for first, size in zip(firsts, grid.shape, strict=True)
+        np.c_[first, np.minimum(first + SIDE, size) - 1].ravel() for first, size in zip(firsts, grid.shape, strict=True)
     )
     corners = grid.crop(*ends).points().reshape(shape[0], 2, shape[1], 2, 3).swapaxes(1, 2).reshape(-1, 4, 3)
     centres = corners.mean(axis=1)
-    is_lit = lit(sample, centres, np.zeros(len(centres)))
-    paths = ranges(records, corners.reshape(-1, 3)).reshape(len(centres), 4, -1) - ranges(records, centres)[:, None]
+    is_lit = sample.light(centres, np.zeros(len(centres)))
+    paths = sample.ranges(corners.reshape(-1, 3)).reshape(len(centres), 4, -1) - sample.ranges(centres)[:, None]
     metres = (np.abs(np.diff(paths)).max(axis=1) * (is_lit[:, 1:] & is_lit[:, :-1])).sum(axis=1)
-    needed = 1.15 * 2 * metres * (lattice.turns_per_metre + lattice.half_band) + _END_PULSES
+    needed = 1.15 * 2 * metres * (range_axis.cycles_per_metre + range_axis.half_band) + _END_PULSES
     radii = np.linalg.norm(corners - centres[:, None], axis=-1).max(axis=1)
     for antennas in (records["tx"], records["rx"]):
         if np.ptp(antennas, axis=0).any():
-            needed[distances(antennas, centres).min(axis=1) < _NEAR * radii] = len(pulses)
+            needed[nearest(antennas, centres) < _NEAR * radii] = len(pulses)
     return (len(pulses) * is_lit.mean(axis=1)).reshape(shape), needed.reshape(shape)
 
 
-def _largest_cells(grid: Grid) -> Grid:
-    """The cells with the longest step in either coordinate, and the farthest ones, which a polar grid stretches."""
+def _largest_blocks(grid: Grid) -> Grid:
+    """The pixel blocks with the longest step in either coordinate, and the farthest, which a polar grid stretches."""
     picks = []
     for axis in grid.coords.values():
-        firsts = np.arange(0, len(axis), _CELL)
+        firsts = np.arange(0, len(axis), SIDE)
         lengths = np.maximum.reduceat(axis, firsts) - np.minimum.reduceat(axis, firsts)
         chosen = firsts[[lengths.argmax(), np.abs(axis[firsts]).argmax()]]
-        picks.append(np.minimum(chosen[:, None] + np.arange(_CELL), len(axis) - 1).ravel())
+        picks.append(np.minimum(chosen[:, None] + np.arange(SIDE), len(axis) - 1).ravel())
     return grid.crop(*picks)

@@ -1,16 +1,16 @@
-"""The pulses of a factorized image as its parts, for autofocus."""
+"""The pulses of a factorized image as its `Parts`, for autofocus."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from sarflow import Grid
 from sarflow.plugin import Complex, Indices, Parts, Patch, in_threads
-from sarflow_plugins.focusers.backprojection.operator import even_slices
+from sarflow_plugins.focusers.backprojection.partition import even_slices
 from sarflow_plugins.focusers.backprojection.parts import ProfileParts
-from sarflow_plugins.focusers.factorized.lattice import Lattice
-from sarflow_plugins.focusers.factorized.plans import Route
+from sarflow_plugins.focusers.backprojection.pulses import Pulses
+from sarflow_plugins.focusers.factorized.axes import RangeAxis
+from sarflow_plugins.focusers.factorized.route import Route
 from sarflow_plugins.focusers.factorized.tree import Tree
 
 # A patch is cut into bands of about this many rows, so that one large patch gives every thread work.
@@ -25,8 +25,8 @@ class FactorizedParts(Parts):
 
         def plan(band: tuple[int, slice]) -> Route:
             (rows, columns), blocks = patches[band[0]], [block[band[0]][1] for block in direct.shares]
-            whole = dataclasses.replace(blocks[0], records=np.concatenate([block.records for block in blocks]))
-            return Route(Tree.of(grid.crop(rows[band[1]], columns), whole, Lattice.of(whole)), blocks, tolerance)
+            whole = Pulses.join(blocks)
+            return Route(Tree.of(grid.crop(rows[band[1]], columns), whole, RangeAxis.of(whole)), blocks, tolerance)
 
         bands = [(index, rows) for index, patch in enumerate(patches) for rows in even_slices(len(patch[0]), _BAND)]
         self.bands = list(zip(bands, in_threads(plan, bands), strict=True))

@@ -1,31 +1,36 @@
 """Finds the few pulses that stand for all the others: an interpolative decomposition of the matched filter.
 
-Each run of consecutive pulses is taken alone. Its filters g at the probes are orthogonalised greedily, the pulse with
-the largest remainder first, until the remainder on the probes that took no part in the fit is small enough.
+Each run of consecutive pulses is taken alone. Its filters g at the control points are orthogonalised greedily, the
+pulse with the largest remainder first, until the remainder is small enough on the points that were left out of the fit.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.plugin import Indices, Real
 from sarflow_plugins._numba import simd
-from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow_plugins._numba.compiler import Record, Singles, inlined, kernel, writable
 from sarflow_plugins._numba.simd import LANES
 from sarflow_plugins._numba.sincos import fine_cosine_sine
-from sarflow_plugins.focusers.backprojection.pixel_blocks import dot
+from sarflow_plugins.focusers.backprojection.pixel_blocks import dot, leg, padded, xyz
 from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.focusers.factorized.control_points import Probes
-from sarflow_plugins.focusers.factorized.lattice import Lattice
+from sarflow_plugins.focusers.factorized.axes import RangeAxis
+from sarflow_plugins.focusers.factorized.control_points import ControlPoints
 
 RUN = 96
 """The most pulses in a run. Longer ones have fewer ends, which cost extra pulses, but more weights for each pulse."""
-# A skeleton that keeps more of its run saves less than its weights cost.
+# A selection that keeps more of its run saves less than its weights cost.
 _MOST_KEPT = 0.85
+# The memory for one run. Row k of the amounts holds how much of the k-th orthogonalised pivot each pulse has.
+_RUN = np.dtype(
+    [("amounts", "f4", (RUN + 1) * RUN), ("sums", "f4", 2 * RUN), ("pivots", "i8", RUN), ("cycles", "f8", RUN)]
+    + [(antenna, "f8", (3, RUN)) for antenna in ("tx", "rx")]
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,9 +48,8 @@ class Bundle:
 
     @classmethod
     def join(cls, bundles: list[Bundle]) -> Bundle:
-        records = np.concatenate([bundle.pulses.records for bundle in bundles])
+        pulses = Pulses.join([bundle.pulses for bundle in bundles])
         energy = np.concatenate([bundle.energy for bundle in bundles])
-        pulses = dataclasses.replace(bundles[0].pulses, records=records)
         return cls(pulses, energy, sum(bundle.originals for bundle in bundles))
 
     def __len__(self) -> int:
@@ -53,49 +57,50 @@ class Bundle:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Skeleton:
-    edges: Indices
-    """`(2, run + 1)`: where each run starts among the given pulses, and among the kept ones."""
+class Selection:
+    given_starts: Indices
+    """Where each run starts among the given pulses, and where the last ends."""
+    kept_starts: Indices
     targets: Indices
     """Each given pulse's place among the kept ones, or −1."""
-    weights: NDArray[np.float32]
+    weights: Singles
     """`(run, dropped pulse, kept pulse)`, both counted within the run."""
     kept: Bundle
 
     @classmethod
-    def of(cls, given: Bundle, probes: Probes | None, lattice: Lattice, tolerance: float) -> Skeleton:
-        """The skeleton whose error has `tolerance` of the image's energy. With no probes, it keeps every pulse."""
+    def of(cls, given: Bundle, points: ControlPoints | None, range_axis: RangeAxis, tolerance: float) -> Selection:
+        """The selection whose error has `tolerance` of the image's energy. With no points, it keeps every pulse."""
         starts = np.linspace(0, len(given), -(-len(given) // RUN) + 1).round().astype(np.intp)
         is_kept, weights = np.ones(len(given), bool), np.zeros((len(starts) - 1, RUN, RUN), np.float32)
         energy = given.energy.copy()
-        if probes is not None and len(given):
-            records = np.require(given.pulses.records, requirements=("C", "W"))
+        if points is not None and len(given):
+            records = writable(given.pulses.records)
             middles = records[np.r_[starts[:-1], (starts[:-1] + starts[1:]) // 2, -1]]
-            probes = probes.towards(np.r_[middles["tx"], middles["rx"]])
-            table, shares = (np.require(array, requirements=("C", "W")) for array in (probes.table, probes.weights))
-            band = lattice.turns_per_metre, lattice.half_band, given.pulses.beam_null
-            filters = simd.aligned(2 * len(shares) * RUN)
-            work = simd.aligned((RUN + 3) * RUN), np.empty(RUN, np.intp), np.empty((3, 3, RUN))
-            allowed = tolerance * given.originals / energy.sum()
-            sample = table, shares, probes.fitted
-            _decompose(records, starts, sample, band, allowed, filters, work, energy, is_kept, weights)
+            points = points.towards(np.r_[middles["tx"], middles["rx"]])
+            band = range_axis.cycles_per_metre, range_axis.half_band, given.pulses.beam_null
+            fit = _Fit(writable(points.records), points.fitted, *band, tolerance * given.originals / energy.sum())
+            filters = simd.aligned(2 * len(points.records) * RUN)
+            _decompose(records, starts, fit, filters, simd.aligned(1, _RUN), energy, is_kept, weights)
         before = np.r_[0, np.cumsum(is_kept)]
         kept = Bundle(given.pulses[is_kept], energy[is_kept], given.originals)
-        return cls(np.stack([starts, before[starts]]), np.where(is_kept, before[:-1], -1), weights, kept)
+        return cls(starts, before[starts], np.where(is_kept, before[:-1], -1), weights, kept)
+
+
+class _Fit(NamedTuple):
+    points: NDArray[Any]
+    fitted: int
+    carrier: float
+    half_band: float
+    """Both in cycles a metre."""
+    beam_null: float
+    allowed: float
+    """The share of a run's energy that may be lost."""
 
 
 @inlined
-def _leg(antennas: Any, p: int, table: Any, first: int, probe: int) -> tuple[float, float, float, float]:
-    x, y = table[first, probe] - antennas[0, p], table[first + 1, probe] - antennas[1, p]
-    z = table[first + 2, probe] - antennas[2, p]
-    return x, y, z, np.sqrt(x * x + y * y + z * z)
-
-
-@inlined
-def _tabulate(pulses: Any, table: Any, band: Any, antennas: Any, filters: Any) -> None:
-    """`filters[(2*probe + part)*RUN + p]`: the real and the imaginary part of g."""
-    carrier, half_band, null = band
-    tx, rx, turns = antennas[0], antennas[1], antennas[2, 0]
+def _tabulate(pulses: NDArray[Any], fit: _Fit, run: Record, filters: Singles) -> None:
+    """`filters[(2*point + half)*RUN + p]`: g, where half 0 is real and 1 imaginary."""
+    tx, rx, cycles = run.tx, run.rx, run.cycles
     is_bistatic = is_moving = False
     for p in range(RUN):
         pulse = pulses[min(p, len(pulses) - 1)]
@@ -103,43 +108,42 @@ def _tabulate(pulses: Any, table: Any, band: Any, antennas: Any, filters: Any) -
             tx[axis, p], rx[axis, p] = pulse.tx[axis], pulse.rx[axis]
             is_bistatic |= pulse.tx[axis] != pulse.rx[axis]
             is_moving |= pulse.tx_drift[axis] != 0 or pulse.rx_drift[axis] != 0
-    for probe in range(table.shape[1]):
-        offset = half_band * table[6, probe]
-        real, imag = filters[2 * probe * RUN :], filters[(2 * probe + 1) * RUN :]
+    for n in range(len(fit.points)):
+        pixel, centre = xyz(fit.points[n].pixel), xyz(fit.points[n].centre)
+        offset = fit.half_band * fit.points[n].frequency
+        real, imag = filters[2 * n * RUN :], filters[(2 * n + 1) * RUN :]
         for p in range(RUN):
-            turns[p] = (_leg(tx, p, table, 0, probe)[3] - _leg(tx, p, table, 3, probe)[3]) * (carrier + offset)
-        if is_bistatic:
-            for p in range(RUN):
-                inward = _leg(rx, p, table, 0, probe)[3] - _leg(rx, p, table, 3, probe)[3]
-                turns[p] = (turns[p] + inward * (carrier + offset)) / 2
-        if is_moving:
-            for p in range(len(pulses)):
-                out, back = _leg(tx, p, table, 0, probe), _leg(rx, p, table, 0, probe)
-                drift = dot(out, pulses[p].tx_drift) / (out[3] + 1e-12)
-                turns[p] -= offset / 2 * (drift + dot(back, pulses[p].rx_drift) / (back[3] + 1e-12))
+            antenna = tx[0, p], tx[1, p], tx[2, p]
+            cycles[p] = (leg(pixel, antenna).length - leg(centre, antenna).length) * (fit.carrier + offset)
+        for p in range(RUN if is_bistatic else 0):
+            antenna = rx[0, p], rx[1, p], rx[2, p]
+            inward = leg(pixel, antenna).length - leg(centre, antenna).length
+            cycles[p] = (cycles[p] + inward * (fit.carrier + offset)) / 2
+        for p in range(len(pulses) if is_moving else 0):
+            out, back = leg(pixel, pulses[p].tx), leg(pixel, pulses[p].rx)
+            drift = dot(out, pulses[p].tx_drift) / (out.length + 1e-12)
+            cycles[p] -= offset / 2 * (drift + dot(back, pulses[p].rx_drift) / (back.length + 1e-12))
         for p in range(RUN):
-            real[p] = turns[p] - np.rint(turns[p])
+            real[p] = cycles[p] - np.rint(cycles[p])
         for p in range(0, RUN, LANES):
             cosine, sine = fine_cosine_sine(simd.load(real, p))
             simd.store(real, p, cosine)
             simd.store(imag, p, sine)
-        if null > 0:
-            for p in range(len(pulses)):
-                out = _leg(tx, p, table, 0, probe)
-                ahead, aside = dot(out, pulses[p].ahead), dot(out, pulses[p].aside)
-                gain = max(1 - (1 - ahead / np.sqrt(ahead * ahead + aside * aside + 1e-30)) / null, 0.0) ** 2
-                real[p] *= gain
-                imag[p] *= gain
+        for p in range(len(pulses) if fit.beam_null > 0 else 0):
+            out = leg(pixel, pulses[p].tx)
+            ahead, across = dot(out, pulses[p].boresight), dot(out, pulses[p].cross_boresight)
+            gain = max(1 - (1 - ahead / np.sqrt(ahead * ahead + across * across + 1e-30)) / fit.beam_null, 0.0) ** 2
+            real[p] *= gain
+            imag[p] *= gain
 
 
 @inlined
-def _remove(filters: Any, shares: Any, fitted: int, width: int, pivot: int, amounts: Any, sums: Any) -> None:
+def _remove(filters: Singles, fit: _Fit, width: int, pivot: int, amounts: Singles, sums: Singles) -> None:
     """Take `amounts` of the pivot's filter from each. `sums` gets the energy left in the fit, and in the check."""
-    for p in range(2 * RUN):
-        sums[p] = 0
-    for row in range(2 * len(shares)):
+    simd.clear(sums, 0, 2 * RUN)
+    for row in range(2 * len(fit.points)):
         value = simd.item(filters, row * RUN + pivot)
-        at, share = (0, 1.0) if row < 2 * fitted else (RUN, shares[row // 2])
+        at, share = (0, 1.0) if row < 2 * fit.fitted else (RUN, fit.points[row // 2].share)
         for p in range(0, width, LANES):
             left = simd.load(filters, row * RUN + p) - simd.load(amounts, p) * value
             simd.store(filters, row * RUN + p, left)
@@ -148,43 +152,38 @@ def _remove(filters: Any, shares: Any, fitted: int, width: int, pivot: int, amou
 
 @kernel
 def _decompose(
-    pulses: Any,
-    starts: Any,
-    sample: Any,
-    band: Any,
-    allowed: float,
-    filters: Any,
-    work: Any,
-    energies: Any,
-    kept: Any,
-    all_weights: Any,
+    pulses: NDArray[Any],
+    starts: Indices,
+    fit: _Fit,
+    filters: Singles,
+    scratch: NDArray[Any],
+    energies: Real,
+    kept: NDArray[np.bool_],
+    all_weights: Singles,
 ) -> None:
-    table, shares, fitted = sample
-    floats, pivots, antennas = work
-    # Row k holds how much of the k-th orthogonalised pivot each pulse has.
-    amounts, sums = floats[: (RUN + 1) * RUN], floats[(RUN + 1) * RUN :]
+    amounts, sums, pivots = scratch[0].amounts, scratch[0].sums, scratch[0].pivots
     for run in range(len(starts) - 1):
         first, count = starts[run], starts[run + 1] - starts[run]
         energy, is_kept, weights = energies[first:], kept[first:], all_weights[run]
-        width = (count + LANES - 1) // LANES * LANES
-        _tabulate(pulses[first : first + count], table, band, antennas, filters)
+        width = padded(count, LANES)
+        _tabulate(pulses[first : first + count], fit, scratch[0], filters)
         rank, pivot, limit = -1, 0, 0.0
         while rank <= _MOST_KEPT * count:
             amount = amounts[(rank if rank >= 0 else RUN) * RUN :]
             for p in range(0, width, LANES):
                 product = simd.broadcast(0.0)
-                for row in range(2 * fitted if rank >= 0 else 0):
+                for row in range(2 * fit.fitted if rank >= 0 else 0):
                     product = product + simd.load(filters, row * RUN + p) * simd.item(filters, row * RUN + pivot)
                 simd.store(amount, p, product / sums[pivot] if rank >= 0 else product)
             # Exactly 1, so that nothing is left of a pivot. The back substitution would magnify its rounding.
             amount[pivot] = 1 if rank >= 0 else 0
-            _remove(filters, shares, fitted, width, pivot, amount, sums)
+            _remove(filters, fit, width, pivot, amount, sums)
             rank += 1
             error = 0.0
             for p in range(count):
                 error += energy[p] * sums[RUN + p]
                 pivot = p if energy[p] * sums[p] > energy[pivot] * sums[pivot] else pivot
-            limit = allowed * error if rank == 0 else limit
+            limit = fit.allowed * error if rank == 0 else limit
             if rank > 0 and error <= limit:
                 break
             pivots[rank] = pivot

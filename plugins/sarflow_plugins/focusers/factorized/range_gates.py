@@ -1,94 +1,83 @@
-"""The stretch of each range profile that lies around a tile, on the common lattice."""
-
-from typing import Any
+"""The stretch of each range profile that lies around a tile, on the common range axis."""
 
 import numpy as np
 
-from sarflow.plugin import Complex, Real
-from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow.plugin import Complex, Indices, Real
+from sarflow_plugins._numba.compiler import Record, Singles, inlined, kernel, writable
 from sarflow_plugins._numba.sincos import fine_cosine_sine
-from sarflow_plugins.focusers.backprojection.cubics import held_run
-from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.focusers.factorized.delays import BEFORE, FILTERS, FRACTIONS, TAPS
-from sarflow_plugins.focusers.factorized.lattice import Lattice
-from sarflow_plugins.focusers.factorized.stage import blank
+from sarflow_plugins.focusers.backprojection.cubics import BEFORE, TAPS, held_run
+from sarflow_plugins.focusers.backprojection.pulses import Collection, Pulses
+from sarflow_plugins.focusers.factorized.axes import RangeAxis
+from sarflow_plugins.focusers.factorized.stage import FILTERS, FRACTIONS, blank
 
 
-class Windows:
+class RangeGates:
     """`width` bins of each pulse, with bin `width // 2` at `middles(pulse)`: within a bin of the range asked for."""
 
-    def __init__(self, pulses: Pulses, lattice: Lattice, ranges: Real, width: int) -> None:
-        self.pulses, self.lattice, self.width = pulses, lattice, width
+    def __init__(self, pulses: Pulses, range_axis: RangeAxis, ranges: Real, width: int) -> None:
+        self.pulses, self.range_axis, self.width = pulses, range_axis, width
         reference = pulses.records["reference_range"]
-        self.bins = np.floor((ranges - reference) * lattice.bins_per_metre).astype(np.int64)
-        self.middles = reference + self.bins / lattice.bins_per_metre
-        self.turns = (self.middles - reference) * lattice.turns_per_metre
-        """The carrier phase that the windows still lack at their middles."""
+        self.bins = np.floor((ranges - reference) * range_axis.bins_per_metre).astype(np.int64)
+        self.middles = reference + self.bins / range_axis.bins_per_metre
+        self.cycles = (self.middles - reference) * range_axis.cycles_per_metre
+        """The carrier phase that the gates still lack at their middles."""
 
-    def take(self, profiles: Complex, rows: Any) -> Complex:
+    def take(self, profiles: Complex, rows: Indices) -> Complex:
         """From whole `profiles`, whose `rows` belong to the pulses."""
-        windows = blank((len(self.pulses), self.width), not self.lattice.is_native)
-        self._run(np.require(profiles, np.complex64, ("C", "W")), rows, windows, False)
-        return windows
+        gates = blank((len(self.pulses), self.width), not self.range_axis.is_native)
+        self._run(writable(profiles, np.complex64), rows, gates, False)
+        return gates
 
-    def put(self, profiles: Complex, rows: Any, windows: Complex) -> None:
+    def put(self, profiles: Complex, rows: Indices, gates: Complex) -> None:
         """Add to `profiles` the adjoint of `take`."""
-        self._run(profiles, rows, windows, True)
+        self._run(profiles, rows, gates, True)
 
-    def _run(self, profiles: Complex, rows: Any, windows: Complex, is_adjoint: bool) -> None:
-        records = np.require(self.pulses.records, requirements=("C", "W"))
-        shared = profiles, np.array(rows), records, self.pulses.period, self.bins - self.width // 2, windows, is_adjoint
-        if self.lattice.is_native:
-            _copy(*shared)
-        else:
-            line = np.empty(self.width + 2 * TAPS, np.complex64)
-            _resample(*shared, self.lattice.bins_per_metre, self.lattice.turns_per_metre, FILTERS, line)
-
-
-@kernel
-def _copy(profiles: Any, rows: Any, pulses: Any, period: int, firsts: Any, windows: Any, is_adjoint: bool) -> None:
-    for p in range(len(pulses)):
-        _exchange(profiles[rows[p]], pulses[p], period, firsts[p], windows[p], is_adjoint)
+    def _run(self, profiles: Complex, rows: Indices, gates: Complex, is_adjoint: bool) -> None:
+        pulses, firsts = self.pulses.collection(), self.bins - self.width // 2
+        line = np.empty(self.width + 2 * TAPS, np.complex64)
+        _gate(profiles, writable(rows), pulses, self.range_axis, firsts, gates, is_adjoint, FILTERS, line)
 
 
 @inlined
-def _exchange(profile: Any, pulse: Any, period: int, first: int, line: Any, is_adjoint: bool) -> None:
+def _exchange(profile: Complex, pulse: Record, period: int, first: int, line: Complex, is_adjoint: bool) -> None:
     """Copy the bins from `first` onwards into `line`, or add `line` to them."""
     done = 0
     while done < len(line):
         column, count = held_run(pulse, period, len(profile), first + done, len(line) - done)
-        held, part = profile[max(column, 0) :], line[done:]
+        held, rest = profile[max(column, 0) :], line[done:]
         if column >= 0 and is_adjoint:
             for n in range(count):
-                held[n] += part[n]
+                held[n] += rest[n]
         elif column >= 0:
             for n in range(count):
-                part[n] = held[n]
+                rest[n] = held[n]
         elif not is_adjoint:
             for n in range(count):
-                part[n] = 0
+                rest[n] = 0
         done += count
 
 
 @kernel
-def _resample(
-    profiles: Any,
-    rows: Any,
-    pulses: Any,
-    period: int,
-    firsts: Any,
-    windows: Any,
+def _gate(
+    profiles: Complex,
+    rows: Indices,
+    pulses: Collection,
+    axis: RangeAxis,
+    firsts: Indices,
+    gates: Complex,
     is_adjoint: bool,
-    bins_per_metre: float,
-    turns_per_metre: float,
-    filters: Any,
-    line: Any,
+    filters: Singles,
+    line: Complex,
 ) -> None:
-    """Interpolate each pulse's own bins, which are no finer than the lattice's, and move its band to the carrier."""
-    width = windows.shape[1]
-    for p in range(len(pulses)):
-        pulse, window = pulses[p], windows[p]
-        ratio, spin = pulse.bins_per_metre / bins_per_metre, (pulse.turns_per_metre - turns_per_metre) / bins_per_metre
+    """Copy each pulse's bins. Those of another axis, which are no finer, are interpolated and moved to the carrier."""
+    width, period = gates.shape[1], pulses.period
+    for p in range(len(gates)):
+        pulse, gate = pulses.records[p], gates[p]
+        if axis.is_native:
+            _exchange(profiles[rows[p]], pulse, period, firsts[p], gate, is_adjoint)
+            continue
+        ratio = pulse.bins_per_metre / axis.bins_per_metre
+        spin = (pulse.cycles_per_metre - axis.cycles_per_metre) / axis.bins_per_metre
         first = int(np.floor(min(firsts[p] * ratio, (firsts[p] + width - 1) * ratio))) - BEFORE - 1
         if is_adjoint:
             for n in range(len(line)):
@@ -98,16 +87,16 @@ def _resample(
         for n in range(width):
             place = np.uint64(((firsts[p] + n) * ratio - first - BEFORE) * FRACTIONS + 0.5)
             bins, taps = line[place // np.uint64(FRACTIONS) :], filters[place % np.uint64(FRACTIONS)]
-            turn = (firsts[p] + n) * spin
-            cosine, sine = fine_cosine_sine(np.float32(turn - np.rint(turn)))
+            cycles = (firsts[p] + n) * spin
+            cosine, sine = fine_cosine_sine(np.float32(cycles - np.rint(cycles)))
             if is_adjoint:
-                value = window[n] * np.complex64(complex(cosine, -sine))
+                value = gate[n] * np.complex64(complex(cosine, -sine))
                 for tap in range(TAPS):
                     bins[tap] += np.complex64(complex(value.real * taps[tap], value.imag * taps[tap]))
             else:
                 real = imag = np.float32(0)
                 for tap in range(TAPS):
                     real, imag = real + bins[tap].real * taps[tap], imag + bins[tap].imag * taps[tap]
-                window[n] = complex(real * cosine - imag * sine, real * sine + imag * cosine)
+                gate[n] = complex(real * cosine - imag * sine, real * sine + imag * cosine)
         if is_adjoint:
             _exchange(profiles[rows[p]], pulse, period, first, line, True)

@@ -1,21 +1,28 @@
-"""One stage: centre each pulse of a tile on each of its parts, and add it into the skeleton."""
+"""One stage: centre each pulse of a tile on each of its nodes, and add it into the selected pulses.
+
+The kernels take profiles as flat float32, real and imaginary values alternating.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.plugin import Complex, Indices, Real
 from sarflow_plugins._numba import simd
-from sarflow_plugins._numba.compiler import inlined, kernel
+from sarflow_plugins._numba.compiler import Singles, inlined, kernel, writable
 from sarflow_plugins._numba.simd import LANES
-from sarflow_plugins.focusers.factorized.delays import BEFORE, FILTERS, FRACTIONS, GRAIN, TAPS, delay
-from sarflow_plugins.focusers.factorized.lattice import Lattice
-from sarflow_plugins.focusers.factorized.pulse_selection import RUN, Skeleton
+from sarflow_plugins.focusers.backprojection.cubics import BEFORE, TAPS
+from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING
+from sarflow_plugins.focusers.factorized.axes import RangeAxis
+from sarflow_plugins.focusers.factorized.pulse_selection import RUN, Selection
 
+FRACTIONS = 4096
+GRAIN = 16
+"""A profile's bins are a multiple of this, which is a whole number of register pairs on every CPU."""
 # The floats of each profile that are worked on at once, so that a run stays in the cache.
 _STRIP = 256
 _PITCH = _STRIP + 2 * GRAIN
@@ -24,57 +31,72 @@ _DARK = -1
 _OVERRUN = 2 * GRAIN
 
 
+def _design() -> Singles:
+    taps = np.arange(TAPS) - BEFORE
+    lags = np.arange(FRACTIONS + 1) / FRACTIONS
+    # Least squares over the band, whose correlation is a sinc.
+    filters = np.linalg.solve(
+        np.sinc((taps[:, None] - taps) / OVERSAMPLING), np.sinc((taps[:, None] - lags) / OVERSAMPLING)
+    ).T
+    return np.ascontiguousarray((filters + filters[::-1, ::-1]) / 2, np.float32)
+
+
+FILTERS = _design()
+"""Delays by `(fraction, tap)`, good to −80 dB. Row `FRACTIONS - n` is row n reversed, and so its adjoint."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stage:
-    """Maps profiles `(parent, pulse, bin)` to `(part, kept pulse, bin)`."""
+    """Maps profiles `(parent, pulse, bin)` to `(node, kept pulse, bin)`."""
 
-    skeleton: Skeleton
+    selection: Selection
     parents: Indices
-    """Each part's parent."""
+    """Each node's parent."""
     starts: Indices
-    """`(part, pulse)`: the place of a part's first tap in its parent's profile, in `FRACTIONS` of a bin."""
+    """`(node, pulse)`: the place of a node's first tap in its parent's profile, in `FRACTIONS` of a bin."""
     rotations: Complex
     widths: tuple[int, int]
-    """Of the parents' profiles and of the parts'."""
+    """Of the parents' profiles and of the nodes'."""
 
     @classmethod
     def of(
         cls,
-        skeleton: Skeleton,
+        selection: Selection,
         parents: Indices,
         moves: Real,
         is_lit: NDArray[np.bool_],
         widths: tuple[int, int],
-        lattice: Lattice,
+        range_axis: RangeAxis,
     ) -> Stage:
-        """`moves(part, pulse)` is the range of a part's centre less that of its parent's middle bin, in metres."""
-        bins = moves * lattice.bins_per_metre + (widths[0] - widths[1]) // 2 - BEFORE
+        """`moves(node, pulse)` is the range of a node's centre less that of its parent's middle bin, in metres."""
+        bins = moves * range_axis.bins_per_metre + (widths[0] - widths[1]) // 2 - BEFORE
         starts = np.rint(bins * FRACTIONS).astype(np.intp)
         if ((starts < 0) | (starts // FRACTIONS + TAPS - 1 > widths[0] - widths[1]))[is_lit].any():
-            raise AssertionError("A part's profile reaches beyond its parent's.")
-        turns = moves * lattice.turns_per_metre
-        angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-        return cls(skeleton, parents, np.where(is_lit, starts, _DARK), np.cos(angles) + 1j * np.sin(angles), widths)
+            raise AssertionError("A node's profile reaches beyond its parent's.")
+        cycles = moves * range_axis.cycles_per_metre
+        angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+        return cls(selection, parents, np.where(is_lit, starts, _DARK), np.cos(angles) + 1j * np.sin(angles), widths)
 
-    def forward(self, profiles: Complex, first_parent: int = 0, parts: slice = slice(None)) -> Complex:
-        """The profiles of some `parts`, from those of their parents, which are counted from `first_parent`."""
-        result = blank((len(self.parents[parts]), len(self.skeleton.kept), self.widths[1]), False)
-        self._run(_descend, np.require(profiles, requirements=("C", "W")), result, first_parent, parts)
+    def forward(self, profiles: Complex, first_parent: int = 0, nodes: slice = slice(None)) -> Complex:
+        """The profiles of some `nodes`, from those of their parents, which are counted from `first_parent`."""
+        result = blank((len(self.parents[nodes]), len(self.selection.kept), self.widths[1]), False)
+        self._run(_descend, writable(profiles), result, first_parent, nodes)
         return result
 
     def add_adjoint(
-        self, profiles: Complex, of_parts: Complex, first_parent: int = 0, parts: slice = slice(None)
+        self, profiles: Complex, of_nodes: Complex, first_parent: int = 0, nodes: slice = slice(None)
     ) -> None:
         """Add to `profiles`, which come from `blank`, the adjoint of `forward`."""
-        self._run(_ascend, profiles, np.require(of_parts, requirements=("C", "W")), first_parent, parts)
+        self._run(_ascend, profiles, writable(of_nodes), first_parent, nodes)
 
-    def _run(self, function: Any, profiles: Complex, of_parts: Complex, first_parent: int, parts: slice) -> None:
-        wide, narrow = (array.reshape(-1).view(np.float32) for array in (profiles, of_parts))
+    def _run(self, function: Any, profiles: Complex, of_nodes: Complex, first_parent: int, nodes: slice) -> None:
+        wide, narrow = (array.reshape(-1).view(np.float32) for array in (profiles, of_nodes))
         if function is _ascend:
             wide = np.lib.stride_tricks.as_strided(wide, (wide.size + _OVERRUN,))
-        runs = self.skeleton.edges, self.skeleton.targets, self.skeleton.weights.reshape(-1)
-        arrays = *runs, self.parents[parts] - first_parent, self.starts[parts], self.rotations[parts]
-        plan = tuple(np.require(array, requirements=("C", "W")) for array in arrays)
+        selection = self.selection
+        runs = selection.given_starts, selection.kept_starts, selection.targets, selection.weights.reshape(-1)
+        arrays = *runs, self.parents[nodes] - first_parent, self.starts[nodes], self.rotations[nodes]
+        plan = _Plan._make(map(writable, arrays))
         function(wide, narrow, 2 * self.widths[0], 2 * self.widths[1], plan, FILTERS, simd.aligned((RUN + 1) * _PITCH))
 
 
@@ -87,103 +109,134 @@ def blank(shape: tuple[int, ...], zeroed: bool = True) -> Complex:
     return floats[:count].view(np.complex64).reshape(shape)
 
 
+class _Plan(NamedTuple):
+    """The arrays of a `Selection` and a `Stage`, for some nodes."""
+
+    given_starts: Indices
+    kept_starts: Indices
+    targets: Indices
+    weights: Singles
+    parents: Indices
+    starts: Indices
+    rotations: Complex
+
+
+class _Matrix(NamedTuple):
+    """Element (i, j) is `floats[start + i*down + j*across]`."""
+
+    floats: Singles
+    start: int
+    down: int
+    across: int
+
+
 @inlined
-def _clear(floats: Any, at: int, count: int) -> None:
+def _delay(
+    source: Singles, start: int, taps: Singles, rotation: complex, target: Singles, at: int, count: int, add: bool
+) -> None:
+    """`target[n] (+)= rotation · Σ_t taps[t] · source[n + t]`, in bins, for `count` floats from `start` and `at`."""
+    a, b, c, d, e = taps[0], taps[1], taps[2], taps[3], taps[4]
+    f, g, h, i, j = taps[5], taps[6], taps[7], taps[8], taps[9]
     for n in range(0, count, LANES):
-        simd.store(floats, at + n, simd.broadcast(0.0))
+        m = start + n
+        one = simd.load(source, m) * a + simd.load(source, m + 2) * b + simd.load(source, m + 4) * c
+        one = one + simd.load(source, m + 6) * d + simd.load(source, m + 8) * e
+        two = simd.load(source, m + 10) * f + simd.load(source, m + 12) * g + simd.load(source, m + 14) * h
+        value = one + (two + simd.load(source, m + 16) * i + simd.load(source, m + 18) * j)
+        value = value * rotation.real + simd.times_j(value) * rotation.imag
+        simd.store(target, at + n, value + simd.load(target, at + n) if add else value)
 
 
 @inlined
-def _add(floats: Any, at: int, one: Any, two: Any) -> None:
+def _add(floats: Singles, at: int, one: Any, two: Any) -> None:
     simd.store(floats, at, simd.load(floats, at) + one)
     simd.store(floats, at + LANES, simd.load(floats, at + LANES) + two)
 
 
 @inlined
-def _mix(target: Any, source: Any, weights: Any, count: int) -> None:
-    """`target[i] += Σ_j weights[i, j] · source[j]`, for rows of `count` floats.
-
-    The rows are given as (floats, start, pitch, number of rows), and the weights as (floats, start, pitch of i, of j).
-    """
-    into, into_at, into_pitch, into_rows = target
-    rows, at, pitch, row_count = source
-    factors, first, down, across = weights
+def _mix(target: _Matrix, weights: _Matrix, source: _Matrix, into_rows: int, row_count: int, count: int) -> None:
+    """`target += weights @ source`, for `into_rows` and `row_count` rows of `count` contiguous floats."""
+    into, rows, factors, down = target.floats, source.floats, weights.floats, weights.down
     for n in range(0, count, 2 * LANES):
         for i in range(0, into_rows, 4):
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = simd.broadcast(0.0)
             for j in range(row_count):
-                one, two = simd.load(rows, at + j * pitch + n), simd.load(rows, at + j * pitch + n + LANES)
-                w = first + i * down + j * across
+                at, w = source.start + j * source.down + n, weights.start + i * down + j * weights.across
+                one, two = simd.load(rows, at), simd.load(rows, at + LANES)
                 a, b = simd.item(factors, w), simd.item(factors, w + down)
                 c, d = simd.item(factors, w + 2 * down), simd.item(factors, w + 3 * down)
                 a0, a1, b0, b1 = a0 + one * a, a1 + two * a, b0 + one * b, b1 + two * b
                 c0, c1, d0, d1 = c0 + one * c, c1 + two * c, d0 + one * d, d1 + two * d
-            place = into_at + i * into_pitch + n
+            place = target.start + i * target.down + n
             _add(into, place, a0, a1)
             if i + 1 < into_rows:
-                _add(into, place + into_pitch, b0, b1)
+                _add(into, place + target.down, b0, b1)
             if i + 2 < into_rows:
-                _add(into, place + 2 * into_pitch, c0, c1)
+                _add(into, place + 2 * target.down, c0, c1)
             if i + 3 < into_rows:
-                _add(into, place + 3 * into_pitch, d0, d1)
+                _add(into, place + 3 * target.down, d0, d1)
 
 
 @kernel
-def _descend(wide: Any, narrow: Any, wide_pitch: int, pitch: int, plan: Any, filters: Any, dropped: Any) -> None:
-    edges, targets, weights, parents, starts, rotations = plan
-    given, kept = edges[0, -1], edges[1, -1]
-    for part in range(len(parents)):
-        for run in range(edges.shape[1] - 1):
+def _descend(
+    wide: Singles, narrow: Singles, wide_pitch: int, pitch: int, plan: _Plan, filters: Singles, dropped: Singles
+) -> None:
+    targets, parents, starts, rotations = plan.targets, plan.parents, plan.starts, plan.rotations
+    given, kept = plan.given_starts[-1], plan.kept_starts[-1]
+    for node in range(len(parents)):
+        for run in range(len(plan.given_starts) - 1):
             for strip in range(0, pitch, _STRIP):
                 count, spare, is_lit = min(_STRIP, pitch - strip), 0, False
-                for p in range(edges[0, run], edges[0, run + 1]):
-                    into, at = narrow, (part * kept + targets[p]) * pitch + strip
+                for p in range(plan.given_starts[run], plan.given_starts[run + 1]):
+                    into, at = narrow, (node * kept + targets[p]) * pitch + strip
                     if targets[p] < 0:
                         into, at = dropped, spare * _PITCH
                         spare += 1
-                    if starts[part, p] == _DARK:
-                        _clear(into, at, count)
+                    if starts[node, p] == _DARK:
+                        simd.clear(into, at, count)
                         continue
                     is_lit = True
-                    start = (parents[part] * given + p) * wide_pitch + 2 * (starts[part, p] // FRACTIONS) + strip
-                    delay(wide, start, filters[starts[part, p] % FRACTIONS], rotations[part, p], into, at, count, False)
+                    start = (parents[node] * given + p) * wide_pitch + 2 * (starts[node, p] // FRACTIONS) + strip
+                    taps = filters[starts[node, p] % FRACTIONS]
+                    _delay(wide, start, taps, rotations[node, p], into, at, count, False)
                 if is_lit and spare:
-                    rows = (
-                        narrow,
-                        (part * kept + edges[1, run]) * pitch + strip,
-                        pitch,
-                        edges[1, run + 1] - edges[1, run],
-                    )
-                    _mix(rows, (dropped, 0, _PITCH, spare), (weights, run * RUN * RUN, 1, RUN), count)
+                    selected = _Matrix(narrow, (node * kept + plan.kept_starts[run]) * pitch + strip, pitch, 1)
+                    weights = _Matrix(plan.weights, run * RUN * RUN, 1, RUN)
+                    rank = plan.kept_starts[run + 1] - plan.kept_starts[run]
+                    _mix(selected, weights, _Matrix(dropped, 0, _PITCH, 1), rank, spare, count)
 
 
 @kernel
-def _ascend(wide: Any, narrow: Any, wide_pitch: int, pitch: int, plan: Any, filters: Any, dropped: Any) -> None:
-    edges, targets, weights, parents, starts, rotations = plan
-    given, kept = edges[0, -1], edges[1, -1]
+def _ascend(
+    wide: Singles, narrow: Singles, wide_pitch: int, pitch: int, plan: _Plan, filters: Singles, dropped: Singles
+) -> None:
+    targets, parents, starts, rotations = plan.targets, plan.parents, plan.starts, plan.rotations
+    given, kept = plan.given_starts[-1], plan.kept_starts[-1]
     # Every strip lies between zeros, for the filter to run into.
     gap = _PITCH - _STRIP
-    for part in range(len(parents)):
-        for run in range(edges.shape[1] - 1):
-            first, pulses, rank = edges[0, run], edges[0, run + 1] - edges[0, run], edges[1, run + 1] - edges[1, run]
+    for node in range(len(parents)):
+        for run in range(len(plan.given_starts) - 1):
+            first, pulses = plan.given_starts[run], plan.given_starts[run + 1] - plan.given_starts[run]
+            first_kept, rank = plan.kept_starts[run], plan.kept_starts[run + 1] - plan.kept_starts[run]
             is_lit = False
             for p in range(first, first + pulses):
-                is_lit |= starts[part, p] != _DARK
+                is_lit |= starts[node, p] != _DARK
             for strip in range(0, pitch if is_lit else 0, _STRIP):
                 count, spare = min(_STRIP, pitch - strip), 0
                 for row in range(pulses + 1):
-                    _clear(dropped, row * _PITCH, gap + count + gap if count < _STRIP else _PITCH)
-                rows = narrow, (part * kept + edges[1, run]) * pitch + strip, pitch, rank
-                _mix((dropped, gap, _PITCH, pulses - rank), rows, (weights, run * RUN * RUN, RUN, 1), count)
+                    simd.clear(dropped, row * _PITCH, gap + count + gap if count < _STRIP else _PITCH)
+                selected = _Matrix(narrow, (node * kept + first_kept) * pitch + strip, pitch, 1)
+                weights = _Matrix(plan.weights, run * RUN * RUN, RUN, 1)
+                _mix(_Matrix(dropped, gap, _PITCH, 1), weights, selected, pulses - rank, rank, count)
                 for p in range(first, first + pulses):
                     if targets[p] < 0:
                         at = gap + spare * _PITCH
                         spare += 1
                     else:
-                        at, held = gap + (pulses - 1 - targets[p] + edges[1, run]) * _PITCH, part * kept + targets[p]
+                        at, held = gap + (pulses - 1 - targets[p] + first_kept) * _PITCH, node * kept + targets[p]
                         for n in range(0, count, LANES):
                             simd.store(dropped, at + n, simd.load(narrow, held * pitch + strip + n))
-                    if starts[part, p] != _DARK:
-                        start = (parents[part] * given + p) * wide_pitch + 2 * (starts[part, p] // FRACTIONS) + strip
-                        taps, back = filters[FRACTIONS - starts[part, p] % FRACTIONS], np.conj(rotations[part, p])
-                        delay(dropped, at - 2 * (TAPS - 1), taps, back, wide, start, count + 2 * (TAPS - 1), True)
+                    if starts[node, p] != _DARK:
+                        start = (parents[node] * given + p) * wide_pitch + 2 * (starts[node, p] // FRACTIONS) + strip
+                        taps, back = filters[FRACTIONS - starts[node, p] % FRACTIONS], np.conj(rotations[node, p])
+                        _delay(dropped, at - 2 * (TAPS - 1), taps, back, wide, start, count + 2 * (TAPS - 1), True)

@@ -1,4 +1,4 @@
-"""A tile quartered down to cells, and how many range bins each part needs."""
+"""A tile quartered down to its leaves, the pixel blocks, and how many range bins each node needs."""
 
 from __future__ import annotations
 
@@ -8,43 +8,38 @@ import numpy as np
 
 from sarflow import Grid
 from sarflow.plugin import Indices, Real
-from sarflow_plugins.focusers.backprojection import cubics
-from sarflow_plugins.focusers.backprojection.pixel_blocks import SIDE
-from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.focusers.factorized import delays
-from sarflow_plugins.focusers.factorized.control_points import Probes
-from sarflow_plugins.focusers.factorized.lattice import Lattice, distances, lit
-from sarflow_plugins.focusers.factorized.raster import Raster
+from sarflow_plugins.focusers.backprojection.cubics import TAPS
+from sarflow_plugins.focusers.backprojection.pulses import SIDE, Pulses
+from sarflow_plugins.focusers.factorized.axes import RangeAxis, Raster, nearest
+from sarflow_plugins.focusers.factorized.control_points import ControlPoints
+from sarflow_plugins.focusers.factorized.stage import GRAIN
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Level:
-    """The parts of one size, in Morton order, so that the parts of any larger one follow each other."""
+    """The nodes of one size, in Morton order, so that the nodes of any larger one follow each other."""
 
-    first_cells: Indices
-    """Each part's first cell."""
+    first_leaves: Indices
+    """Each node's first leaf."""
     centres: Real
     radii: Real
     width: int
-    """The bins in each profile. The part's centre lies in bin `width // 2`."""
-    probes: Probes | None
-    """None if the parts are too wide for the beam to be interpolated over them."""
-
-    def __len__(self) -> int:
-        return len(self.centres)
+    """The bins in each profile. The node's centre lies in bin `width // 2`."""
+    control_points: ControlPoints | None
+    """None if the nodes are too wide for the beam to be interpolated over them."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tree:
     raster: Raster
-    lattice: Lattice
+    range_axis: RangeAxis
     corners: Indices
-    """The first row and column of each cell."""
+    """The first row and column of each leaf."""
     levels: list[Level]
-    """From the whole tile to its cells."""
+    """From the whole tile to its leaves."""
 
     @classmethod
-    def of(cls, tile: Grid, pulses: Pulses, lattice: Lattice) -> Tree:
+    def of(cls, tile: Grid, pulses: Pulses, range_axis: RangeAxis) -> Tree:
         raster = Raster.of(tile)
         boxes = raster.boxes(SIDE)
         places = np.indices(boxes[0].shape[:2]).reshape(2, -1)
@@ -59,24 +54,24 @@ class Tree:
 
         levels: list[Level] = []
         for height in range(depth + 1):
-            first_cells = np.unique(codes >> 2 * height, return_index=True)[1]
-            least, most = np.minimum.reduceat(low, first_cells), np.maximum.reduceat(high, first_cells)
+            first_leaves = np.unique(codes >> 2 * height, return_index=True)[1]
+            least, most = np.minimum.reduceat(low, first_leaves), np.maximum.reduceat(high, first_leaves)
             centres, halves = (least + most) / 2, (most - least) / 2
             if levels:
-                parents = np.searchsorted(first_cells, levels[-1].first_cells, "right") - 1
+                parents = np.searchsorted(first_leaves, levels[-1].first_leaves, "right") - 1
                 metres = sight.depth(levels[-1].centres - centres[parents])
-                margin = levels[-1].width // 2 + delays.TAPS // 2
+                margin = levels[-1].width // 2 + TAPS // 2
             else:
-                metres, margin = sight.depth(halves) + pulses.drift, cubics.TAPS // 2
-            width = -(-2 * (int(metres * abs(lattice.bins_per_metre)) + 2 + margin) // delays.GRAIN) * delays.GRAIN
+                metres, margin = sight.depth(halves) + pulses.drift, TAPS // 2
+            width = -(-2 * (int(metres * abs(range_axis.bins_per_metre)) + 2 + margin) // GRAIN) * GRAIN
             radii = np.linalg.norm(halves, axis=1)
-            angles = radii / np.maximum(distances(sight.antennas, centres).min(axis=1), radii + 1e-9)
-            probes = None
+            angles = radii / np.maximum(nearest(sight.antennas, centres), radii + 1e-9)
+            control_points = None
             if angles.min() < sight.beam_edge:
-                parts = corners[first_cells], SIDE << height, centres, halves
-                probes = Probes.over(raster, *parts, angles, sight.sweep)
-            levels.append(Level(first_cells, centres, radii, width, probes))
-        return cls(raster, lattice, corners, levels[::-1])
+                nodes = corners[first_leaves], SIDE << height, centres, halves
+                control_points = ControlPoints.over(raster, *nodes, angles, sight.sweep)
+            levels.append(Level(first_leaves, centres, radii, width, control_points))
+        return cls(raster, range_axis, corners, levels[::-1])
 
 
 class _Sight:
@@ -84,7 +79,7 @@ class _Sight:
 
     def __init__(self, pulses: Pulses, low: Real, high: Real) -> None:
         centre, half = (low + high) / 2, (high - low) / 2
-        is_lit = lit(pulses, centre[None], np.linalg.norm(half[None], axis=1))[0]
+        is_lit = pulses.light(centre[None], np.linalg.norm(half[None], axis=1))[0]
         records = pulses.records[is_lit] if is_lit.any() else pulses.records[:1]
         offsets = np.abs(np.stack([records["tx"], records["rx"]]) - centre)
         gaps = np.linalg.norm(np.maximum(offsets - half, 0), axis=-1, keepdims=True)

@@ -9,20 +9,20 @@ from sarflow.plugin import Focuser, Imaging, Operator, Options
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, refusal
 
 
-class DopplerOptions(Options):
+class RangeDopplerOptions(Options):
     doppler_centroid: float | None = None
     """Absolute, in hertz. By default what the echoes or their antenna pointing state, or else an estimate."""
     doppler_bandwidth: PositiveFloat | None = None
     """The band to keep around the centroid, in hertz. By default the PRF, or the beam's main lobe if narrower."""
     crop: bool = True
-    """Whether to drop the far range cells, whose echoes were recorded only in part."""
+    """Whether to drop the far range bins, whose echoes were recorded only in part."""
 
 
-class RangeDopplerFocuser(Focuser[DopplerOptions]):
+class RangeDopplerFocuser(Focuser[RangeDopplerOptions]):
     name = "range-doppler"
     summary = "Stripmap focusing by FFTs, with chirp scaling for range migration"
     accepts = "raw pulsed echoes from one antenna on a straight track, with a fixed beam"
-    options = DopplerOptions
+    options = RangeDopplerOptions
     uses_grid = False
     devices = "cpu", "cuda", "torch-cpu"
 
@@ -34,7 +34,7 @@ class RangeDopplerFocuser(Focuser[DopplerOptions]):
         size = strip.pulses * strip.samples
         return None if strip.defocus(strip.squint or 0) > BLURRING_PHASE else float(size * np.log2(size))
 
-    def operator(self, echoes: xr.Dataset, imaging: Imaging, options: DopplerOptions) -> Operator:
+    def operator(self, echoes: xr.Dataset, imaging: Imaging, options: RangeDopplerOptions) -> Operator:
         from sarflow_plugins.focusers.range_doppler.operator import RangeDoppler
 
         strip = Stripmap.of(echoes, options.doppler_centroid)

@@ -4,12 +4,12 @@ In the Doppler bin of squint sine s, with D = sqrt(1 − s²), a scatterer of cl
 range R/D. Its rate is Km = K/(1 − K Z), where Z = 2 R s²/(c f₀ D³) couples range to azimuth. With R₀ the middle
 of the swath, D₀ the value of D that the range axis is scaled by, and α = D₀/D − 1:
 
-1. `exp(jπ Km α τ²)`, for τ the delay from the chirp of R₀, gives every range the migration of R₀.
-2. In range frequency f, one filter compresses the chirp, does secondary range compression to all orders at R₀,
-   and removes that common migration.
-3. `exp(4jπ R (D − 1)/λ)`, the hyperbolic azimuth filter, is applied with the phase that step 1 left behind.
+1. `scaling_phase`, along range, gives every range the migration of R₀.
+2. `compression_phase`, in range frequency, compresses the chirp and removes that common migration.
+3. `azimuth_phase`, along range, compresses in azimuth.
 
-Each step is a phase, so without a window the map is unitary on the bins that can hold signal.
+Each step is a phase, so without a window the map is unitary on the bins that can hold signal. Each function returns
+its phase in cycles, as `(doppler, power)`: a polynomial in the range from the swath's middle, or in cycles a sample.
 """
 
 from dataclasses import dataclass
@@ -18,12 +18,14 @@ import numpy as np
 from scipy import fft
 
 from sarflow.plugin import SPEED_OF_LIGHT, Complex, Real, Window, in_threads
-from sarflow_plugins.focusers.range_doppler.kernel import DEGREE, rotate
+from sarflow_plugins._numba.compiler import Singles, kernel
+from sarflow_plugins._numba.sincos import fine_cosine_sine
 from sarflow_plugins.focusers.range_doppler.stripmap import Stripmap
 
 # Rows are taken through all three steps while they are in the cache.
 _BATCH_BYTES = 2**19
 _STEEPEST = 0.95
+_DEGREE = 6
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Design:
             # One scatterer that is off centre in a broadside beam looks like a squint of up to half the track.
             is_slight = abs(ahead) <= strip.pulses * strip.step / 2
         else:
-            is_slight = abs(ahead) <= strip.pulses * strip.step / 8 and (1 - cosine) * strip.middle < strip.cell
+            is_slight = abs(ahead) <= strip.pulses * strip.step / 8 and (1 - cosine) * strip.middle < strip.range_step
         if is_slight and abs(squint) <= strip.ambiguity / 2:
             return 0.0, 1.0
         # In coarse steps, so that two estimates of one centroid give images on the same lines.
@@ -50,44 +52,66 @@ class Design:
         return stride * round(ahead / stride), cosine
 
 
+class DopplerBins:
+    """The symbols above, for the Doppler bins of squint `sine`."""
+
+    def __init__(self, strip: Stripmap, sine: Real, d0: float) -> None:
+        self.strip, self.sine, self.d0, rate = strip, sine, d0, strip.pulse.chirp_rate
+        self.d, self.r0 = np.sqrt(1 - sine**2), strip.middle * d0
+        self.z = 2 * self.r0 * sine**2 / (SPEED_OF_LIGHT * strip.pulse.carrier * self.d**3)
+        self.inverse_km, self.alpha = 1 / rate - self.z, d0 / self.d - 1
+        # Where the coupling all but cancels the chirp, there is no chirp left to scale.
+        self.km_alpha = self.alpha * self.inverse_km / (self.inverse_km**2 + (0.003 / rate) ** 2)
+        self.migration = 2 * (self.r0 / self.d - strip.middle) / SPEED_OF_LIGHT
+        """The delay of R₀ from the swath's middle, in seconds."""
+
+
+def scaling_phase(bins: DopplerBins) -> Real:
+    """`exp(jπ Km α τ²)`, for τ the delay from the centre of the chirp of R₀."""
+    tau, per_metre = -bins.migration - bins.strip.pulse.pulse_length / 2, 2 / SPEED_OF_LIGHT
+    return bins.km_alpha[:, None] / 2 * np.stack([tau**2, 2 * tau * per_metre, np.full_like(tau, per_metre**2)], axis=1)
+
+
+def compression_phase(bins: DopplerBins) -> Real:
+    """`exp(jπ f²/(Km (1 + α))) · exp(2jπ f (T/2 + migration)) · exp(2jπ ψ(f/(1 + α)))`, for a pulse of length T.
+
+    ψ(f) = 2 R₀/c · (sqrt((f₀ + f)² − (f₀ s)²) − f₀ D − f/D) + Z f²/2 is secondary compression beyond the square.
+    """
+    c, pulse = SPEED_OF_LIGHT, bins.strip.pulse
+    nodes = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1)) / 2
+    f = nodes[:, None] * c / (2 * bins.strip.range_step)
+    sent = f / (1 + bins.alpha)
+    root = np.sqrt(np.maximum((pulse.carrier + sent) ** 2 - (pulse.carrier * bins.sine) ** 2, 0))
+    psi = 2 * bins.r0 / c * (root - pulse.carrier * bins.d - sent / bins.d) + bins.z * sent**2 / 2
+    cycles = f * sent * bins.inverse_km / 2 + f * (pulse.pulse_length / 2 + bins.migration) + psi
+    return np.linalg.solve(np.vander(nodes, increasing=True), cycles).T
+
+
+def azimuth_phase(bins: DopplerBins, shift: float) -> Real:
+    """`exp(4jπ (R (D − 1) + s·shift)/λ) · exp(−jπ Km α/(1 + α) · (2 (R − R₀)/(c D))²)`.
+
+    That is the hyperbolic filter, with a `shift` in metres along the track, less the phase that scaling left behind.
+    """
+    per_metre, stationary_phase = 2 * (bins.d - 1) / bins.strip.wavelength, (1 - np.sign(bins.inverse_km)) / 8
+    at_middle = per_metre * bins.r0 + 2 * bins.sine * shift / bins.strip.wavelength + stationary_phase
+    residual = -bins.km_alpha / (1 + bins.alpha) / 2 * (2 * bins.d0 / (SPEED_OF_LIGHT * bins.d)) ** 2
+    return np.stack([at_middle, per_metre * bins.d0, residual], axis=1)
+
+
 class Filters:
-    """The three phases for some Doppler bins, in turns, as polynomials along range."""
+    """The three phases for some Doppler bins, with their axes and weights."""
 
     def __init__(self, design: Design, squint: float, rows: slice = slice(None)) -> None:
-        strip, pulse, (azimuth_shift, scale) = design.strip, design.strip.pulse, design.placement(squint)
-        c, carrier, sample_rate = SPEED_OF_LIGHT, pulse.carrier, SPEED_OF_LIGHT / (2 * strip.cell)
+        strip, (shift, d0) = design.strip, design.placement(squint)
         from_centroid = (fft.fftfreq(strip.pulses)[rows] - squint / strip.ambiguity + 0.5) % 1 - 0.5
         sine = squint + from_centroid * strip.ambiguity
-        self.row_weights = _doppler_weights(design, squint, sine).astype(np.float32)
-        sine = np.clip(sine, -_STEEPEST, _STEEPEST)
-        cosine = np.sqrt(1 - sine**2)
-        middle = strip.middle * scale
-        coupling = 2 * middle * sine**2 / (c * carrier * cosine**3)
-        dechirp = 1 / pulse.chirp_rate - coupling
-        alpha = scale / cosine - 1
-        # Where the coupling all but cancels the chirp, there is no chirp left to scale.
-        scaling = alpha * dechirp / (dechirp**2 + (0.003 / pulse.chirp_rate) ** 2)
-
-        self.from_middle = strip.near + strip.cell * np.arange(strip.samples) - strip.middle
-        lag = 2 * (strip.middle - middle / cosine) / c - pulse.pulse_length / 2
-        self.scaling = scaling[:, None] / 2 * np.stack([lag**2, 4 * lag / c, np.full_like(lag, 4 / c**2)], axis=1)
-
+        bins = DopplerBins(strip, np.clip(sine, -_STEEPEST, _STEEPEST), d0)
+        self.scaling, self.compression = scaling_phase(bins), compression_phase(bins)
+        self.azimuth = azimuth_phase(bins, shift)
+        self.from_middle = strip.near + strip.range_step * np.arange(strip.samples) - strip.middle
         self.frequency = fft.fftfreq(strip.samples)
-        self.range_weights = _range_weights(design, self.frequency * sample_rate)
-        nodes = np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))[:, None] / 2
-        f = nodes * sample_rate
-        sent = f / (1 + alpha)
-        root = np.sqrt(np.maximum((carrier + sent) ** 2 - (carrier * sine) ** 2, 0))
-        beyond_square = 2 * middle / c * (root - carrier * cosine - sent / cosine) + coupling * sent**2 / 2
-        migration = 2 * (middle / cosine - strip.middle) / c
-        turns = f * sent * dechirp / 2 + f * (pulse.pulse_length / 2 + migration) + beyond_square
-        self.compression = np.linalg.solve(np.vander(nodes[:, 0], increasing=True), turns).T
-
-        per_metre = 2 * (cosine - 1) / strip.wavelength
-        shift = 2 * sine / strip.wavelength * azimuth_shift
-        stationary_phase = (1 - np.sign(dechirp)) / 8
-        residual = -scaling / (1 + alpha) / 2 * (2 * scale / (c * cosine)) ** 2
-        self.azimuth = np.stack([per_metre * middle + shift + stationary_phase, per_metre * scale, residual], axis=1)
+        self.row_weights = _doppler_weights(design, squint, sine).astype(np.float32)
+        self.range_weights = _range_weights(design, self.frequency * (SPEED_OF_LIGHT / (2 * strip.range_step)))
 
     def apply(self, block: Complex, adjoint: bool, threads: int = 1) -> None:
         """Filter `block(doppler, sample)` in place."""
@@ -96,19 +120,19 @@ class Filters:
 
         def filter_batch(start: int) -> None:
             rows = slice(start, start + batch)
-            part, weights = block[rows], self.row_weights[rows]
+            some, weights = block[rows], self.row_weights[rows]
             if not weights.any():
-                part[:] = 0
+                some[:] = 0
                 return
-            rotate(part, sign * first[rows], self.from_middle)
-            spectrum = fft.fft(part, overwrite_x=True)
+            rotate(some, sign * first[rows], self.from_middle)
+            spectrum = fft.fft(some, overwrite_x=True)
             rotate(spectrum, sign * self.compression[rows], self.frequency, self.range_weights)
             result = fft.ifft(spectrum, overwrite_x=True)
             rotate(result, sign * last[rows], self.from_middle)
             if (weights != 1).any():
                 result *= weights[:, None]
-            if not np.may_share_memory(result, part):
-                part[:] = result
+            if not np.may_share_memory(result, some):
+                some[:] = result
 
         in_threads(filter_batch, range(0, len(block), batch), threads)
 
@@ -134,3 +158,28 @@ def _range_weights(design: Design, frequency: Real) -> Real:
     # A chirp's spectrum spills beyond its band by about the root of its rate.
     edge = np.inf if pulse.periodic else 0.55 * pulse.bandwidth + 2 * np.sqrt(abs(pulse.chirp_rate))
     return (np.abs(frequency) <= edge).astype(np.float64)
+
+
+def rotate(block: Complex, cycles: Real, axis: Real, weights: Real | None = None) -> None:
+    """`block[i, n] *= weights[n] · exp(2jπ Σ_j cycles[i, j] · axis[n]^j)`, in place, with the phase in float64."""
+    if not block.flags.c_contiguous or block.shape != (len(cycles), len(axis)):
+        raise ValueError("The block must be contiguous, with one row for each polynomial.")
+    coefficients = np.zeros((len(cycles), _DEGREE + 1))
+    coefficients[:, : cycles.shape[1]] = cycles
+    gains = np.ones(len(axis), np.float32) if weights is None else weights.astype(np.float32)
+    _rotate(block.view(np.float32), coefficients, np.array(axis), gains, np.empty(len(axis), np.float32))
+
+
+@kernel
+def _rotate(block: Singles, coefficients: Real, axis: Real, gains: Singles, cycles: Singles) -> None:
+    for row in range(len(block)):
+        c, line = coefficients[row], block[row]
+        c0, c1, c2, c3, c4, c5, c6 = c[0], c[1], c[2], c[3], c[4], c[5], c[6]
+        for n in range(len(axis)):
+            u = axis[n]
+            phase = u * (u * (u * (u * (u * (u * c6 + c5) + c4) + c3) + c2) + c1) + c0
+            cycles[n] = phase - np.rint(phase)
+        for n in range(len(axis)):
+            cosine, sine = fine_cosine_sine(cycles[n])
+            real, imag = line[2 * n] * gains[n], line[2 * n + 1] * gains[n]
+            line[2 * n], line[2 * n + 1] = real * cosine - imag * sine, real * sine + imag * cosine

@@ -1,4 +1,4 @@
-"""Range-Doppler as an operator, in memory and as a graph that turns its corner twice."""
+"""Range-Doppler as an operator, in memory and as a graph that has two corner turns."""
 
 import functools
 from typing import Any
@@ -35,7 +35,7 @@ class RangeDoppler(Operator):
             shift, scale = self.design.placement(strip.squint)
         coords = {
             "azimuth": shift + strip.start + strip.step * np.arange(strip.pulses),
-            "range": scale * (strip.near + strip.cell * np.arange(strip.samples)),
+            "range": scale * (strip.near + strip.range_step * np.arange(strip.samples)),
         }
         super().__init__((strip.pulses, strip.samples), coords)
         self.kept = slice(None), slice(strip.whole if crop else None)
@@ -47,34 +47,22 @@ class RangeDoppler(Operator):
         return Filters(self.design, _squint(self.design, self.parameters["doppler_centroid"]))
 
     def _forward(self, signal: Complex) -> Complex:
-        if self.device.uses_torch:
-            return _in_torch(self._filters, signal, False, self.device, from_time=True, to_time=True)
-        return fft.ifft(self.forward_doppler(signal), axis=0, overwrite_x=True, workers=thread_count())
+        return _filtered(self._filters, signal, False, self.device, thread_count(), from_time=True, to_time=True)
 
     def _adjoint(self, image: Complex) -> Complex:
-        if self.device.uses_torch:
-            return _in_torch(self._filters, image, True, self.device, from_time=True, to_time=True)
-        return self.adjoint_doppler(fft.fft(image, axis=0, workers=thread_count()))
+        return _filtered(self._filters, image, True, self.device, thread_count(), from_time=True, to_time=True)
+
+    def forward_doppler(self, signal: Complex) -> Complex:
+        return _filtered(self._filters, signal, False, self.device, thread_count(), from_time=True)
+
+    def adjoint_doppler(self, spectrum: Complex) -> Complex:
+        return _filtered(self._filters, spectrum, True, self.device, thread_count(), to_time=True)
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
         return self._graph(signal, adjoint=False)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
         return self._graph(image, adjoint=True)
-
-    def forward_doppler(self, signal: Complex) -> Complex:
-        if self.device.uses_torch:
-            return _in_torch(self._filters, signal, False, self.device, from_time=True)
-        spectrum = np.ascontiguousarray(fft.fft(signal, axis=0, workers=thread_count()), np.complex64)
-        self._filters.apply(spectrum, False, thread_count())
-        return spectrum
-
-    def adjoint_doppler(self, spectrum: Complex) -> Complex:
-        if self.device.uses_torch:
-            return _in_torch(self._filters, spectrum, True, self.device, to_time=True)
-        filtered = np.array(spectrum, np.complex64, order="C")
-        self._filters.apply(filtered, True, thread_count())
-        return fft.ifft(filtered, axis=0, overwrite_x=True, workers=thread_count())
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
         transform, filter_rows = self.device.task(_along_azimuth), self.device.task(_filter_rows)
@@ -111,14 +99,16 @@ def _filter_rows(
     block: Complex, centroid: Any, design: Design, adjoint: bool, device: Device, block_info: Any = None
 ) -> Complex:
     filters = Filters(design, _squint(design, centroid), slice(*block_info[0]["array-location"][0]))
+    return _filtered(filters, block, adjoint, device, 1)
+
+
+def _filtered(filters: Filters, array: Complex, adjoint: bool, device: Device, threads: int, **ends: bool) -> Complex:
+    """`array(doppler, sample)` filtered. With `from_time` or `to_time`, the input or the result is over slow time."""
     if device.uses_torch:
-        return _in_torch(filters, block, adjoint, device)
-    result = np.array(block, order="C")
-    filters.apply(result, adjoint)
-    return result
+        from sarflow_plugins.focusers.range_doppler import torch_chirp_scaling
 
-
-def _in_torch(filters: Filters, array: Complex, adjoint: bool, device: Device, **ends: bool) -> Complex:
-    from sarflow_plugins.focusers.range_doppler import torch_chirp_scaling
-
-    return torch_chirp_scaling.apply(filters, array, adjoint, device, **ends)
+        return torch_chirp_scaling.apply(filters, array, adjoint, device, **ends)
+    spectrum = fft.fft(array, axis=0, workers=threads) if ends.get("from_time") else array.copy()
+    spectrum = np.ascontiguousarray(spectrum, np.complex64)
+    filters.apply(spectrum, adjoint, threads)
+    return fft.ifft(spectrum, axis=0, overwrite_x=True, workers=threads) if ends.get("to_time") else spectrum

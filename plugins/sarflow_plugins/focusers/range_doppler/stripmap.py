@@ -9,7 +9,7 @@ import xarray as xr
 
 from sarflow import SarflowError
 from sarflow.plugin import SPEED_OF_LIGHT, Beam
-from sarflow_plugins.sensors.pulsed import Pulse
+from sarflow_plugins.sensors.pulsed import PulsedOptions
 
 BLURRING_PHASE = np.pi / 2
 
@@ -18,7 +18,7 @@ BLURRING_PHASE = np.pi / 2
 class Stripmap:
     """Evenly spaced pulses along a straight track. A squint is given by its sine, positive ahead."""
 
-    pulse: Pulse
+    pulse: PulsedOptions
     pulses: int
     samples: int
     start: float
@@ -28,7 +28,7 @@ class Stripmap:
     prf: float
     near: float
     """The range of the first sample, in metres."""
-    cell: float
+    range_step: float
     """Metres between samples."""
     squint: float | None
     """None if the data does not state it."""
@@ -37,7 +37,7 @@ class Stripmap:
 
     @classmethod
     def of(cls, echoes: xr.Dataset, doppler_centroid: float | None = None) -> Stripmap:
-        pulse, track = Pulse(**echoes.attrs["waveform"]), echoes["tx_position"].values
+        pulse, track = PulsedOptions(**echoes.attrs["waveform"]), echoes["tx_position"].values
         time, ranges = echoes["time"].values, echoes["fast_time"].values * SPEED_OF_LIGHT / 2
         travel = track[-1] - track[0]
         length, pulses = float(np.linalg.norm(travel)), len(track)
@@ -59,7 +59,7 @@ class Stripmap:
             step=length / (pulses - 1),
             prf=(pulses - 1) / float(time[-1] - time[0]),
             near=float(ranges[0]),
-            cell=float(ranges[-1] - ranges[0]) / (len(ranges) - 1),
+            range_step=float(ranges[-1] - ranges[0]) / (len(ranges) - 1),
             squint=squint,
             half_beam=None if beam is None else float(np.radians(beam.width_deg)) / 2,
         )
@@ -75,20 +75,20 @@ class Stripmap:
 
     @property
     def whole(self) -> int:
-        """The number of range cells, from the first, whose echoes were recorded in full."""
-        overhang = round(self.pulse.pulse_length * SPEED_OF_LIGHT / (2 * self.cell))
+        """The number of range bins, from the first, whose echoes were recorded in full."""
+        overhang = round(self.pulse.pulse_length * SPEED_OF_LIGHT / (2 * self.range_step))
         return self.samples if self.pulse.periodic else max(self.samples - overhang + 1, 1)
 
     @property
     def middle(self) -> float:
-        """The range at the middle of those cells, in metres."""
-        return self.near + self.cell * self.whole / 2
+        """The range at the middle of those bins, in metres."""
+        return self.near + self.range_step * self.whole / 2
 
     def defocus(self, squint: float) -> float:
         """The phase error, in radians, at the corner of swath and band from using one secondary compression."""
         sine = min(abs(squint) + (self.half_beam or 0), 0.99)
         coupling = sine**2 / (1 - sine**2) * (self.pulse.bandwidth / 2) ** 2 / self.pulse.carrier
-        return float(np.pi * self.cell * self.whole / SPEED_OF_LIGHT * coupling)
+        return float(np.pi * self.range_step * self.whole / SPEED_OF_LIGHT * coupling)
 
 
 def refusal(echoes: xr.Dataset) -> str | None:
@@ -99,7 +99,7 @@ def refusal(echoes: xr.Dataset) -> str | None:
         return "it needs at least two pulses, and their times"
     waveform, delays = echoes.attrs["waveform"], echoes["fast_time"].values
     if not waveform.get("periodic") and np.ptp(delays) + 2 * (delays[1] - delays[0]) < waveform["pulse_length"]:
-        return "its samples span less than one pulse_length, so no range cell compresses in full"
+        return "its samples span less than one pulse_length, so no range bin compresses in full"
     tx, rx = echoes["tx_position"].values, echoes["rx_position"].values
     wavelength = SPEED_OF_LIGHT / echoes.attrs["waveform"]["carrier"]
     if (baseline := np.linalg.norm(tx - rx, axis=1).max()) > wavelength / 8:

@@ -22,16 +22,16 @@ def apply(
     batch = max(_BATCH // block.shape[1], 1)
     for start in range(0, len(block), batch):
         rows = slice(start, start + batch)
-        part = torch.fft.fft(block[rows] * _rotation(sign * first[rows], across, device))
-        part = torch.fft.ifft(part * _rotation(sign * filters.compression[rows], frequency, device) * range_weights)
-        block[rows] = part * _rotation(sign * last[rows], across, device) * row_weights[rows, None]
+        some = torch.fft.fft(block[rows] * _phasors(sign * first[rows], across, device))
+        some = torch.fft.ifft(some * _phasors(sign * filters.compression[rows], frequency, device) * range_weights)
+        block[rows] = some * _phasors(sign * last[rows], across, device) * row_weights[rows, None]
     return (torch.fft.ifft(block, dim=0) if to_time else block).contiguous().numpy(force=True)
 
 
-def _rotation(turns: Real, axis: Tensor, device: Device) -> Tensor:
-    """`exp(2jπ Σ_j turns[i, j] · axis[n]^j)`, with the phase in float64."""
-    turn, *others = device.tensor(turns.T[::-1])[..., None]
+def _phasors(cycles: Real, axis: Tensor, device: Device) -> Tensor:
+    """`exp(2jπ Σ_j cycles[i, j] · axis[n]^j)`, with the phase in float64."""
+    phase, *others = device.tensor(cycles.T[::-1])[..., None]
     for coefficient in others:
-        turn = torch.addcmul(coefficient, turn, axis)
-    angle = (turn - turn.round()).float() * (2 * torch.pi)
+        phase = torch.addcmul(coefficient, phase, axis)
+    angle = (phase - phase.round()).float() * (2 * torch.pi)
     return torch.complex(angle.cos(), angle.sin())

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Indices = NDArray[np.intp]
+from sarflow.plugin import Indices
 
 _LOW = np.array([-1, 5, 12, 5, -1]) / 20
 _HIGH = np.array([3, -15, -73, 170, -73, -15, 3]) / 280

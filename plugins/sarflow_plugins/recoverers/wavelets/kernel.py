@@ -7,13 +7,14 @@ In one quadrant of a level, a, b, c and d are the four trees' samples at (even, 
 (odd, odd) positions. They make two subbands, ((a − d) + j(b + c))/√2 and ((a + d) + j(b − c))/√2.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sarflow_plugins._numba.compiler import inlined, kernel
-
-Floats = NDArray[np.float32]
-Indices = NDArray[np.intp]
+from sarflow.plugin import Indices
+from sarflow_plugins._numba.compiler import Singles, inlined, kernel
+from sarflow_plugins.recoverers.wavelets.filters import Bank
 
 STRIP = 8
 """Rows transposed together: a cache line of complex64."""
@@ -21,8 +22,16 @@ STRIP = 8
 _ZERO, _HALF, _ONE, _NINTH = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1 / 9)
 
 
+class Quadrant(NamedTuple):
+    """The quadrant of `level` that starts at (top, left)."""
+
+    level: Singles
+    top: int
+    left: int
+
+
 @inlined
-def _seven_taps(image: Floats, rows: Indices, h: Floats, out: Floats, count: int) -> None:
+def _seven_taps(image: Singles, rows: Indices, h: Singles, out: Singles, count: int) -> None:
     x0, x1, x2, x3 = image[rows[0]], image[rows[1]], image[rows[2]], image[rows[3]]
     x4, x5, x6 = image[rows[4]], image[rows[5]], image[rows[6]]
     h0, h1, h2, h3, h4, h5, h6 = h[0], h[1], h[2], h[3], h[4], h[5], h[6]
@@ -31,7 +40,7 @@ def _seven_taps(image: Floats, rows: Indices, h: Floats, out: Floats, count: int
 
 
 @inlined
-def _five_taps(image: Floats, rows: Indices, h: Floats, out: Floats, count: int, k: int) -> None:
+def _five_taps(image: Singles, rows: Indices, h: Singles, out: Singles, count: int, k: int) -> None:
     """Apply the taps from k on, adding to what the earlier ones gave."""
     x0, x1, x2 = image[rows[k]], image[rows[k + 1]], image[rows[k + 2]]
     x3, x4 = image[rows[k + 3]], image[rows[k + 4]]
@@ -41,9 +50,9 @@ def _five_taps(image: Floats, rows: Indices, h: Floats, out: Floats, count: int,
 
 
 @kernel
-def filter_columns(image: Floats, sources: Indices, taps: Floats, width: int, out: Floats) -> None:
+def filter_columns(image: Singles, bank: Bank, width: int, out: Singles) -> None:
     """out[i] = Σ taps[i, k] · image[sources[i, k]], for a bank of 7, 10 or 12 taps."""
-    size = taps.shape[1]
+    sources, taps, size = bank.sources, bank.taps, bank.taps.shape[1]
     for i in range(len(taps)):
         if size == 10:
             _five_taps(image, sources[i], taps[i], out[i], 2 * width, 0)
@@ -55,15 +64,15 @@ def filter_columns(image: Floats, sources: Indices, taps: Floats, width: int, ou
 
 @kernel
 def filter_and_transpose(
-    image: Floats, sources: Indices, taps: Floats, strip: Floats, pairs: NDArray[np.int64], out: NDArray[np.int64]
+    image: Singles, bank: Bank, strip: Singles, pairs: NDArray[np.int64], out: NDArray[np.int64]
 ) -> None:
     """Write the transpose of `filter_columns` to `out`, whose rows have room for a whole number of strips.
 
     `strip` is scratch space for STRIP rows. `pairs`, the same memory, and `out` have one item per complex sample.
     """
     width = len(out)
-    for first in range(0, len(taps), STRIP):
-        filter_columns(image, sources[first : first + STRIP], taps[first : first + STRIP], width, strip)
+    for first in range(0, len(bank.taps), STRIP):
+        filter_columns(image, Bank(bank.sources[first : first + STRIP], bank.taps[first : first + STRIP]), width, strip)
         for j in range(width):
             line = out[j, first:]
             for i in range(STRIP):
@@ -71,18 +80,18 @@ def filter_and_transpose(
 
 
 @inlined
-def _trees(level: Floats, top: int, left: int, rows: int, columns: int) -> tuple[Floats, Floats, Floats, Floats]:
-    even, odd = level[top], level[top + rows]
-    first, second = 2 * left, 2 * (left + columns)
+def _trees(quadrant: Quadrant, row: int, rows: int, columns: int) -> tuple[Singles, Singles, Singles, Singles]:
+    even, odd = quadrant.level[quadrant.top + row], quadrant.level[quadrant.top + row + rows]
+    first, second = 2 * quadrant.left, 2 * (quadrant.left + columns)
     return even[first:], even[second:], odd[first:], odd[second:]
 
 
 @kernel
-def measure(level: Floats, top: int, left: int, scale: np.float32, power: Floats) -> None:
-    """Fill power (2, rows, columns) with 2·|scale·w|², for both subbands of the quadrant at (top, left)."""
+def measure(quadrant: Quadrant, scale: np.float32, power: Singles) -> None:
+    """Fill power (2, rows, columns) with 2·|scale·w|², for both subbands of the quadrant."""
     _, rows, columns = power.shape
     for i in range(rows):
-        a, b, c, d = _trees(level, top + i, left, rows, columns)
+        a, b, c, d = _trees(quadrant, i, rows, columns)
         first, second = power[0, i], power[1, i]
         for j in range(columns):
             re, im = 2 * j, 2 * j + 1
@@ -97,7 +106,7 @@ def _squares(p: np.float32, q: np.float32, r: np.float32, s: np.float32, scale: 
 
 
 @inlined
-def _gains(power: Floats, i: int, parent: Floats, threshold: np.float32, sums: Floats, gain: Floats) -> None:
+def _gains(power: Singles, i: int, parent: Singles, threshold: np.float32, sums: Singles, gain: Singles) -> None:
     """max(1 − T/r, 0) along row i of one subband, with powers in units of the noise's."""
     rows, columns = power.shape
     above, here, below = power[max(i - 1, 0)], power[i], power[min(i + 1, rows - 1)]
@@ -111,7 +120,7 @@ def _gains(power: Floats, i: int, parent: Floats, threshold: np.float32, sums: F
 
 
 @inlined
-def _weigh(x: Floats, y: Floats, of_difference: Floats, of_sum: Floats, columns: int) -> None:
+def _weigh(x: Singles, y: Singles, of_difference: Singles, of_sum: Singles, columns: int) -> None:
     """Scale x − y and x + y, in place."""
     for j in range(columns):
         own, other = _HALF * (of_sum[j] + of_difference[j]), _HALF * (of_sum[j] - of_difference[j])
@@ -122,23 +131,22 @@ def _weigh(x: Floats, y: Floats, of_difference: Floats, of_sum: Floats, columns:
 
 
 @kernel
-def shrink(
-    level: Floats, top: int, left: int, power: Floats, parents: Floats, threshold: np.float32, scratch: Floats
-) -> None:
-    """Shrink both subbands of the quadrant at (top, left), in place.
+def shrink(quadrant: Quadrant, power: Singles, parents: Singles, threshold: np.float32, scratch: Singles) -> None:
+    """Shrink both subbands of the quadrant, in place.
 
     `power` (2, rows, columns) and `parents` (2, ⌈rows/2⌉, ⌈columns/2⌉) are in units of this level's noise power.
     `threshold` is √3·τ, and `scratch` is (5, columns + 2).
     """
     _, rows, columns = power.shape
+    gains, parent_rows, sums = scratch[:2], scratch[2:4], scratch[4]
     for i in range(rows):
         for band in range(2):
-            parent = scratch[2 + band]
+            parent = parent_rows[band]
             if i % 2 == 0:
                 coarse = parents[band, i // 2]
                 for j in range(len(coarse)):
                     parent[2 * j] = parent[2 * j + 1] = coarse[j]
-            _gains(power[band], i, parent, threshold, scratch[4], scratch[band])
-        a, b, c, d = _trees(level, top + i, left, rows, columns)
-        _weigh(a, d, scratch[0], scratch[1], columns)
-        _weigh(b, c, scratch[1], scratch[0], columns)
+            _gains(power[band], i, parent, threshold, sums, gains[band])
+        a, b, c, d = _trees(quadrant, i, rows, columns)
+        _weigh(a, d, gains[0], gains[1], columns)
+        _weigh(b, c, gains[1], gains[0], columns)

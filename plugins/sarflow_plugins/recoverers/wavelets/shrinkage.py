@@ -47,12 +47,12 @@ def _shrink(pyramid: Pyramid, quadrant: tuple[int, int], noises: list[float], st
     for level, noise in zip(reversed(pyramid.levels), reversed(noises), strict=True):
         rows, columns = level.shape
         down, across = quadrant if level.index % 2 else quadrant[::-1]
-        place = level.values.view(np.float32), 2 * rows * down, 2 * columns * across
+        place = kernel.Quadrant(level.values.view(np.float32), 2 * rows * down, 2 * columns * across)
         parents = np.multiply(power.transpose(0, 2, 1), np.float32((parent_noise / noise) ** 2), order="C")
         # In units of the noise, squares stay within float32 at any scale of the image.
         power, parent_noise = np.empty((2, rows, columns), np.float32), noise
-        kernel.measure(*place, np.float32(math.sqrt(0.5) / noise), power)
-        kernel.shrink(*place, power, parents, threshold, np.empty((5, columns + 2), np.float32))
+        kernel.measure(place, np.float32(math.sqrt(0.5) / noise), power)
+        kernel.shrink(place, power, parents, threshold, np.empty((5, columns + 2), np.float32))
 
 
 def _noise_gain(level: int, quadrant: tuple[int, int]) -> float:

@@ -74,12 +74,12 @@ def _separable(
     values: Complex, width: int, first: filters.Bank, second: filters.Bank, scratch: Complex, out: Complex
 ) -> None:
     """Write second · (first · values[:, :width])ᵀ to the top left of `out`."""
-    turned, rest = _take(scratch, width, len(first.taps))
+    transposed, rest = _take(scratch, width, len(first.taps))
     strip, _ = _take(rest, kernel.STRIP, width)
     kernel.filter_and_transpose(
-        values.view(np.float32), *first, strip.view(np.float32), strip.view(np.int64), turned.view(np.int64)
+        values.view(np.float32), first, strip.view(np.float32), strip.view(np.int64), transposed.view(np.int64)
     )
-    kernel.filter_columns(turned.view(np.float32), *second, len(first.taps), out.view(np.float32))
+    kernel.filter_columns(transposed.view(np.float32), second, len(first.taps), out.view(np.float32))
 
 
 def _allocate(rows: int, columns: int, levels: int) -> Pyramid:

@@ -1,17 +1,40 @@
-"""A tile's pixel positions, without storing one for each pixel."""
+"""The axes that the stages work on: one range axis for all pulses, and a tile's pixels without a position for each."""
 
 from __future__ import annotations
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from sarflow import Grid
 from sarflow.plugin import Indices, Real
+from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING, Pulses
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Raster:
+class RangeAxis(NamedTuple):
+    """The range bins and the carrier that all pulses share, so that their profiles can be added."""
+
+    bins_per_metre: float
+    cycles_per_metre: float
+    is_native: bool
+    """Whether every pulse has these already. If not, they cover the bands of all."""
+
+    @classmethod
+    def of(cls, pulses: Pulses) -> RangeAxis:
+        bins, cycles = pulses.records["bins_per_metre"], pulses.records["cycles_per_metre"]
+        if np.ptp(bins) == 0 and np.ptp(cycles) == 0:
+            return cls(float(bins[0]), float(cycles[0]), True)
+        half = np.abs(bins) / (2 * OVERSAMPLING)
+        low, high = float((cycles - half).min()), float((cycles + half).max())
+        return cls(OVERSAMPLING * (high - low), (low + high) / 2, False)
+
+    @property
+    def half_band(self) -> float:
+        """From the carrier to the edge of the band, in cycles a metre."""
+        return abs(self.bins_per_metre) / (2 * OVERSAMPLING)
+
+
+class Raster(NamedTuple):
     """A row of any grid is a straight line: `(x, y) = start[row] + heading[row] · along[column]`."""
 
     start: Real
@@ -50,3 +73,8 @@ class Raster:
             is_level = self.height.size == 1
             box[..., 2] = self.height if is_level else extreme.reduceat(extreme.reduceat(self.height, lefts, 1), tops)
         return low, high
+
+
+def nearest(antennas: Real, points: Real) -> Real:
+    """The metres from each of `points(point, xyz)` to the nearest of `antennas(pulse, xyz)`."""
+    return np.sqrt(np.min(sum((points[:, axis, None] - antennas[:, axis]) ** 2 for axis in range(3)), axis=1))
