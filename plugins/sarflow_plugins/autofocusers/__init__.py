@@ -6,8 +6,8 @@ from sarflow.plugin import Autofocuser, hookimpl
 from sarflow_plugins.autofocusers.auto import Auto
 from sarflow_plugins.autofocusers.fpa import Fpa
 from sarflow_plugins.autofocusers.mea import AbwMea, Mea
+from sarflow_plugins.autofocusers.mea_2d import Mea2d
 from sarflow_plugins.autofocusers.pga import Pga
-from sarflow_plugins.autofocusers.scan import Mea2d
 from sarflow_plugins.autofocusers.wls import Mwls, Wls
 
 

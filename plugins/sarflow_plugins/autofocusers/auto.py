@@ -4,7 +4,7 @@ import numpy as np
 
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real
 from sarflow_plugins.autofocusers.entropy import entropy, sharpest
-from sarflow_plugins.autofocusers.mea import Descent, Mea
+from sarflow_plugins.autofocusers.mea import Mea, MeaOptions
 
 # A smaller fall in entropy is not worth a change to the data.
 _LEAST_GAIN = 1e-3
@@ -18,10 +18,10 @@ class Auto(Autofocuser[Options]):
     accepts = "echoes or a complex image; errors of any size and roughness"
 
     def iterations(self, options: Options) -> int:
-        return Mea().iterations(Descent()) + 1
+        return Mea().iterations(MeaOptions()) + 1
 
     def estimate(self, aperture: Aperture, options: Options) -> Estimate:
-        found = Mea().estimate(aperture, Descent())
+        found = Mea().estimate(aperture, MeaOptions())
         image = aperture.image(found.phase)
         before, after = found.cost[0], entropy(image)
         # Where pulses oversample the scene, as under a scanning beam, an error dims it rather than smears it.

@@ -47,18 +47,20 @@ def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: in
     cost, pairs = [state.values[0]], deque[tuple[Real, Real]](maxlen=_MEMORY)
     step: Real = np.zeros(aperture.count)
     earlier = step
-    quiet = 0
+    stall_count = 0
     for _ in range(iterations):
         weights = state.weights()
-        toll = state.toll() * weights.sum()
-        gradient = state.gradient(aperture, phase, weights, toll)
+        energy_penalty = state.energy_penalty() * weights.sum()
+        gradient = state.gradient(aperture, phase, weights, energy_penalty)
         if step @ (gradient - earlier) > 0:
             pairs.append((step, gradient - earlier))
         earlier, step = gradient, _direction(gradient, pairs, scale, aperture.count / 8)
         step *= _LONGEST_STEP / max(np.sqrt(np.mean(step**2)), _LONGEST_STEP)
         for _ in range(6):
             trial = Entropies(aperture.image(phase + step), blocks)
-            if (gain := state.cost(weights, toll) - trial.cost(weights, toll)) > -1e-4 * (gradient @ step):
+            if (gain := state.cost(weights, energy_penalty) - trial.cost(weights, energy_penalty)) > -1e-4 * (
+                gradient @ step
+            ):
                 break
             step = step / 4
         else:
@@ -66,8 +68,8 @@ def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: in
         phase, state = phase + step, trial
         cost.append(state.values[0])
         report_progress("Entropy descent", len(cost) - 1, iterations)
-        quiet = quiet + 1 if gain < tolerance else 0
-        if quiet == 2:
+        stall_count = stall_count + 1 if gain < tolerance else 0
+        if stall_count == 2:
             break
     return Estimate(phase, cost)
 

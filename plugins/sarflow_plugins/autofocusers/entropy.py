@@ -8,7 +8,7 @@ With p = |I|²/Σ|I|² over the image or over one block, H = −Σ p ln p. The c
 so blocks cost only their own sums E and S: the logarithm is shared.
 
 On a grid smaller than the scene that the pulses could resolve, H can also be lowered by throwing energy off the
-grid. A toll on −ln E takes that gain away. Where energy is conserved, it changes nothing.
+grid. A penalty on −ln E takes that gain away. Where energy is conserved, it changes nothing.
 """
 
 from collections.abc import Sequence
@@ -60,23 +60,23 @@ class Entropies:
         excess = np.where(filled, values - values[filled].min(initial=np.inf), 0.0)
         return np.r_[1.0, excess / excess.sum() if excess.sum() > 1e-6 else 0 * excess]
 
-    def toll(self) -> float:
+    def energy_penalty(self) -> float:
         """What a unit of ln E would add to the entropy if that energy were spread evenly instead of lost."""
         return float(np.log(self.image.size) - self.values[0])
 
-    def cost(self, weights: Real, toll: float = 0.0) -> float:
-        """`weights·values − toll·ln E`."""
-        return float(weights @ self.values - toll * (np.log(self.energy[0]) + 2 * np.log(self.peak)))
+    def cost(self, weights: Real, energy_penalty: float = 0.0) -> float:
+        """`weights·values − energy_penalty·ln E`."""
+        return float(weights @ self.values - energy_penalty * (np.log(self.energy[0]) + 2 * np.log(self.peak)))
 
-    def gradient(self, aperture: Aperture, phase: Real, weights: Real, toll: float = 0.0) -> Real:
+    def gradient(self, aperture: Aperture, phase: Real, weights: Real, energy_penalty: float = 0.0) -> Real:
         """∂cost/∂phase, for the image that `phase` gave."""
         scale = (weights * self.filled / self.energy)[:, None] * self.blocks.members
         slope, offset = scale.sum(axis=0), np.sum(scale * self.mean_logarithm[:, None], axis=0)
-        offset -= toll / self.energy[0]
+        offset -= energy_penalty / self.energy[0]
         per_power = np.repeat(offset.astype(np.float32), self.blocks.lengths)
         per_power -= np.repeat(slope.astype(np.float32), self.blocks.lengths) * self.logarithm
-        pull = self.image / np.float32(self.peak) * per_power.reshape(self.image.shape)
-        return 2 * np.imag(np.exp(-1j * phase) * aperture.correlate(pull)) / self.peak
+        gradient_image = self.image / np.float32(self.peak) * per_power.reshape(self.image.shape)
+        return 2 * np.imag(np.exp(-1j * phase) * aperture.correlate(gradient_image)) / self.peak
 
 
 def entropy(image: Complex) -> float:
@@ -86,6 +86,6 @@ def entropy(image: Complex) -> float:
 def sharpest(images: Sequence[Complex]) -> int:
     """The index of the image of least entropy, once each is charged for the energy that it has lost."""
     states = [Entropies(image) for image in images]
-    # At the plain toll, erasing a weak scatterer about breaks even, and no descent would bring it back.
-    toll = 3 * max(state.toll() for state in states)
-    return int(np.argmin([state.cost(np.ones(1), toll) for state in states]))
+    # At the plain penalty, erasing a weak scatterer about breaks even, and no descent would bring it back.
+    energy_penalty = 3 * max(state.energy_penalty() for state in states)
+    return int(np.argmin([state.cost(np.ones(1), energy_penalty) for state in states]))

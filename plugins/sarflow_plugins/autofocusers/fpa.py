@@ -14,7 +14,7 @@ from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, report_prog
 from sarflow_plugins.autofocusers.entropy import entropy
 
 
-class Thresholds(Options):
+class FpaOptions(Options):
     iterations: PositiveInt = 30
     """The most rounds."""
     threshold: float = Field(default=0.9, gt=0, lt=1)
@@ -27,7 +27,7 @@ class Thresholds(Options):
     """At the floor, stop when a round changes the phase by less than this, in radians RMS."""
 
 
-def preserve_features(aperture: Aperture, options: Thresholds) -> Estimate:
+def preserve_features(aperture: Aperture, options: FpaOptions) -> Estimate:
     """The phase still holds its linear term."""
     phase, image = np.zeros(aperture.count), aperture.initial
     cost = [entropy(image)]
@@ -45,17 +45,17 @@ def preserve_features(aperture: Aperture, options: Thresholds) -> Estimate:
     return Estimate(phase, cost)
 
 
-class Fpa(Autofocuser[Thresholds]):
+class Fpa(Autofocuser[FpaOptions]):
     name = "fpa"
     summary = "Feature-preserving autofocus: aligns every part with the thresholded image"
     accepts = "echoes or a complex image; errors of any size and roughness"
-    options = Thresholds
+    options = FpaOptions
     # Starting from the peak alone would undo the focus so far, and the usual floor lies within the sampling noise.
     in_recovery: ClassVar = {"threshold": 0.5, "floor": 0.05}
 
-    def iterations(self, options: Thresholds) -> int:
+    def iterations(self, options: FpaOptions) -> int:
         return options.iterations
 
-    def estimate(self, aperture: Aperture, options: Thresholds) -> Estimate:
+    def estimate(self, aperture: Aperture, options: FpaOptions) -> Estimate:
         found = preserve_features(aperture, options)
         return Estimate(aperture.without_shift(found.phase), found.cost)

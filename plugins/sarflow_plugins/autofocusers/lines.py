@@ -25,12 +25,12 @@ _SLOW = 1 / 8
 _DIM = 0.02
 
 
-class Lines(Options):
+class LineOptions(Options):
     lines: PositiveInt = 128
     """The most range lines to use, brightest first."""
 
 
-class Rounds(Lines):
+class PgaOptions(LineOptions):
     rounds: PositiveInt = 12
     """How many times to estimate and correct."""
     azimuth_window: float = Field(default=1.0, gt=0, le=1)
@@ -49,7 +49,7 @@ class Windowed:
     """`(line, part)`: the power with which a beam or taper lights each line, from 0 to 1."""
 
 
-def refine(aperture: Aperture, options: Rounds, estimator: Callable[[Windowed], Real]) -> Estimate:
+def refine(aperture: Aperture, options: PgaOptions, estimator: Callable[[Windowed], Real]) -> Estimate:
     """Adds up the phases that `estimator` finds in ever narrower windows."""
     phase: Real = np.zeros(aperture.count)
     image = aperture.initial
@@ -75,10 +75,10 @@ def windowed(signal: Signals, window: float) -> Windowed:
     gain *= (gain > _DIM) & (signal != 0)
     lit = gain > 0
     # A line that is lit in part has wider resolution cells.
-    cell = 1 / np.maximum(lit.sum(axis=1, keepdims=True), 1)
-    width = np.maximum(window, _NARROWEST * cell)
+    resolution = 1 / np.maximum(lit.sum(axis=1, keepdims=True), 1)
+    width = np.maximum(window, _NARROWEST * resolution)
     # The brightest pixel misses the peak by up to a cell, and a filter bends that slope at the aperture's ends.
-    signal = signal * lit * np.exp(-2j * np.pi * np.outer(peak_frequency(signal, cell), np.arange(count)))
+    signal = signal * lit * np.exp(-2j * np.pi * np.outer(peak_frequency(signal, resolution), np.arange(count)))
     # Padding keeps the two ends of the aperture from mixing. Soft edges keep the filter from ringing.
     frequency = fft.fftfreq(fft.next_fast_len(2 * count))
     passband = np.where(width < 1, np.exp(-np.log(2) * (2 * frequency / width) ** 4), 1)

@@ -14,16 +14,16 @@ from sarflow import SarflowError
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real, warn
 from sarflow_plugins.autofocusers.descent import gradient_descent, quasi_newton
 from sarflow_plugins.autofocusers.entropy import Blocks, sharpest
-from sarflow_plugins.autofocusers.fpa import Thresholds, preserve_features
-from sarflow_plugins.autofocusers.wls import Halvings, Mwls
+from sarflow_plugins.autofocusers.fpa import FpaOptions, preserve_features
+from sarflow_plugins.autofocusers.wls import Mwls, MwlsOptions
 
 # Only a start, but one whose threshold comes down to the weak scatterers: a descent cannot find them from a null.
-_COARSE = Thresholds(iterations=24, tolerance=0.02)
+_COARSE = FpaOptions(iterations=24, tolerance=0.02)
 Count = Annotated[int, Field(ge=1, le=256)]
 Region = dict[str, tuple[float, float]]
 
 
-class Descent(Options):
+class MeaOptions(Options):
     published: bool = False
     """Run as published: plain gradient descent from zero, for exactly `iterations` steps."""
     iterations: PositiveInt | None = None
@@ -40,12 +40,12 @@ class Descent(Options):
         return self.iterations or (10 if self.published else 60)
 
 
-class BlockDescent(Descent):
+class AbwMeaOptions(MeaOptions):
     blocks: Literal["auto"] | Count | tuple[Count, Count] | Annotated[list[Region], Field(min_length=1)] = "auto"
     """A count along azimuth, counts along rows and columns, or regions as in [{"x": (0, 9), "y": (2, 5)}, ...]."""
 
 
-def _minimise(aperture: Aperture, options: Descent, blocks: Blocks) -> Estimate:
+def _minimise(aperture: Aperture, options: MeaOptions, blocks: Blocks) -> Estimate:
     phase: Real = np.zeros(aperture.count)
     before: list[float] = []
     if options.published:
@@ -60,7 +60,7 @@ def _minimise(aperture: Aperture, options: Descent, blocks: Blocks) -> Estimate:
 def _coarse(aperture: Aperture) -> tuple[Real, list[float]]:
     """A start, and the costs before it. FPA copes with rough errors, and MWLS with scenes that no scatterer rules."""
     rough = preserve_features(aperture, _COARSE)
-    starts = [Estimate(np.zeros(aperture.count), rough.cost[:1]), rough, Mwls().estimate(aperture, Halvings())]
+    starts = [Estimate(np.zeros(aperture.count), rough.cost[:1]), rough, Mwls().estimate(aperture, MwlsOptions())]
     best = starts[sharpest([aperture.image(start.phase) for start in starts])]
     return aperture.without_shift(best.phase) if best is rough else best.phase, list(best.cost[:-1])
 
@@ -97,24 +97,24 @@ def _region(coords: dict[str, Real], region: Region) -> NDArray[np.bool_]:
     return mask
 
 
-class Mea(Autofocuser[Descent]):
+class Mea(Autofocuser[MeaOptions]):
     name = "mea"
     summary = "Minimum-entropy autofocus"
     accepts = "echoes or a complex image"
-    options = Descent
+    options = MeaOptions
 
-    def iterations(self, options: Descent) -> int:
+    def iterations(self, options: MeaOptions) -> int:
         return options.steps + (_COARSE.iterations if options.start == "coarse" and not options.published else 0)
 
-    def estimate(self, aperture: Aperture, options: Descent) -> Estimate:
+    def estimate(self, aperture: Aperture, options: MeaOptions) -> Estimate:
         return _minimise(aperture, options, Blocks.none(aperture.initial.size))
 
 
 class AbwMea(Mea):
     name = "abw-mea"
     summary = "Minimum entropy with adaptive block weights, for scenes of strong and weak scatterers"
-    options = BlockDescent
+    options = AbwMeaOptions
 
-    def estimate(self, aperture: Aperture, options: Descent) -> Estimate:
-        assert isinstance(options, BlockDescent)
+    def estimate(self, aperture: Aperture, options: MeaOptions) -> Estimate:
+        assert isinstance(options, AbwMeaOptions)
         return _minimise(aperture, options, Blocks(_masks(aperture, options.blocks)))

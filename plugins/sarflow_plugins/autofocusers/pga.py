@@ -11,7 +11,7 @@ a moving beam each line was centred on the error's local slope, and fitting it j
 import numpy as np
 
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Real
-from sarflow_plugins.autofocusers.lines import Rounds, Windowed, refine
+from sarflow_plugins.autofocusers.lines import PgaOptions, Windowed, refine
 
 # Each pass carries the common slope one beam width further along the track.
 _PASSES = 50
@@ -26,14 +26,14 @@ def integrated_gradient(lines: Windowed) -> Real:
     return np.r_[0, np.cumsum(gradient)]
 
 
-class Pga(Autofocuser[Rounds]):
+class Pga(Autofocuser[PgaOptions]):
     name = "pga"
     summary = "Phase gradient autofocus, from the brightest scatterer of each range line"
     accepts = "echoes or a complex image; smooth errors"
-    options = Rounds
+    options = PgaOptions
 
-    def iterations(self, options: Rounds) -> int:
+    def iterations(self, options: PgaOptions) -> int:
         return options.rounds
 
-    def estimate(self, aperture: Aperture, options: Rounds) -> Estimate:
+    def estimate(self, aperture: Aperture, options: PgaOptions) -> Estimate:
         return refine(aperture, options, integrated_gradient)

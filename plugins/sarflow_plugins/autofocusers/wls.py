@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Real, warn
-from sarflow_plugins.autofocusers.lines import Lines, Rounds, Windowed, peak_frequency, refine
+from sarflow_plugins.autofocusers.lines import LineOptions, PgaOptions, Windowed, peak_frequency, refine
 
 # Keeps the weight of a line without any clutter finite, in rad².
 _LEAST_VARIANCE = 1e-6
@@ -25,14 +25,14 @@ _OVERLAP = 0.5
 _UNWRAPPINGS = 10
 
 
-class Variant(Lines):
+class WlsOptions(LineOptions):
     variant: Literal["low-scr", "high-scr"] = "low-scr"
     """Whether a line's variance comes from its phase against the estimate so far, or from its amplitude."""
     azimuth_window: float = Field(default=0.25, gt=0, le=1)
     """The azimuth window, as a share of the unambiguous azimuth extent. It must hold a scatterer's smear."""
 
 
-class Halvings(Rounds):
+class MwlsOptions(PgaOptions):
     rounds: PositiveInt = 5
     """How many times to estimate and correct. The paper has 3, from a window of 0.512."""
     shrink: float = Field(default=0.5, gt=0, le=1)
@@ -88,16 +88,16 @@ def weighted_mean(lines: Windowed, order: list[int], variances: Real | None = No
     return estimate
 
 
-class Wls(Autofocuser[Variant]):
+class Wls(Autofocuser[WlsOptions]):
     name = "wls"
     summary = "Weighted least-squares autofocus: one pass over the range lines that hold a dominant scatterer"
     accepts = "echoes or a complex image; smooth errors whose smear fits the window"
-    options = Variant
+    options = WlsOptions
 
-    def iterations(self, options: Variant) -> int:
+    def iterations(self, options: WlsOptions) -> int:
         return 1
 
-    def estimate(self, aperture: Aperture, options: Variant) -> Estimate:
+    def estimate(self, aperture: Aperture, options: WlsOptions) -> Estimate:
         def estimator(lines: Windowed) -> Real:
             q = fluctuation(lines)
             order = [int(line) for line in np.argsort(q, kind="stable") if q[line] <= 1 / 4]
@@ -106,19 +106,21 @@ class Wls(Autofocuser[Variant]):
             variances = clutter_variance(np.minimum(q, 1 / 4)) if options.variant == "high-scr" else None
             return weighted_mean(lines, order, variances)
 
-        return refine(aperture, Rounds(lines=options.lines, rounds=1, azimuth_window=options.azimuth_window), estimator)
+        return refine(
+            aperture, PgaOptions(lines=options.lines, rounds=1, azimuth_window=options.azimuth_window), estimator
+        )
 
 
-class Mwls(Autofocuser[Halvings]):
+class Mwls(Autofocuser[MwlsOptions]):
     name = "mwls"
     summary = "Modified weighted least squares: every range line, in ever narrower windows"
     accepts = "echoes or a complex image; smooth errors"
-    options = Halvings
+    options = MwlsOptions
 
-    def iterations(self, options: Halvings) -> int:
+    def iterations(self, options: MwlsOptions) -> int:
         return options.rounds
 
-    def estimate(self, aperture: Aperture, options: Halvings) -> Estimate:
+    def estimate(self, aperture: Aperture, options: MwlsOptions) -> Estimate:
         return refine(
             aperture,
             options,

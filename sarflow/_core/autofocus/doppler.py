@@ -17,8 +17,7 @@ from scipy import fft
 
 from sarflow._core.base.arrays import Complex, Real, real_array
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path
-from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, aperture_middle, half_path, is_spotlight
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.images import image_coords
 from sarflow._core.radar.parts import Indices, Parts
@@ -68,8 +67,8 @@ class AzimuthBins(Parts):
         return np.vecdot(transformed, self.spectrum)[self.bins]
 
     def sample(self, rows: Indices, columns: Indices) -> Complex:
-        turns = np.outer(rows + self.rows.start, self.bins) % self.count / self.count
-        return (self.spectrum[:, columns][self.bins].T * np.exp(2j * np.pi * turns) / self.count).astype(np.complex64)
+        cycles = np.outer(rows + self.rows.start, self.bins) % self.count / self.count
+        return (self.spectrum[:, columns][self.bins].T * np.exp(2j * np.pi * cycles) / self.count).astype(np.complex64)
 
 
 def correct_azimuth(image: da.Array, phase: da.Array) -> da.Array:
@@ -101,8 +100,8 @@ def deskew(pixels: da.Array, image: xr.Dataset, sign: int = -1) -> da.Array:
 
 
 def _deskew(block: Complex, rows: Real, columns: Real, coefficients: Real) -> Complex:
-    turns = np.polynomial.polynomial.polygrid2d(rows, columns, coefficients)
-    return block * np.exp(2j * np.pi * (turns % 1).astype(np.float32))
+    cycles = np.polynomial.polynomial.polygrid2d(rows, columns, coefficients)
+    return block * np.exp(2j * np.pi * (cycles % 1).astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +111,8 @@ class Look:
     grid: Grid
     antennas: Real
     """Transmitter and receiver, `(2, xyz)`."""
-    turns_per_metre: float
-    cell: float
+    cycles_per_metre: float
+    resolution: float
     """The range resolution, in metres."""
     carrier: Real
     """The carrier at the grid's centre, in cycles a pixel along rows and columns."""
@@ -122,47 +121,46 @@ class Look:
 
     @classmethod
     def of(cls, image: xr.Dataset) -> Look:
-        grid, beam = Grid.of(image), Beam.of(image)
+        grid = Grid.of(image)
         around = grid.crop(*(np.clip([size // 2 - 1, size // 2], 0, None) for size in grid.shape)).points()
-        gain = beam.gain(around[1, 1][None])[:, 0] if beam else np.ones(image.sizes["pulse"])
-        middle = np.searchsorted(np.cumsum(gain), gain.sum() / 2)
+        middle = round(aperture_middle(image, around[1, 1]))
         antennas = np.stack([image[name].values[middle] for name in ("tx_position", "rx_position")])
         ranges, per_metre = half_path(around, *antennas), 2 * image.attrs["center_frequency"] / SPEED_OF_LIGHT
         carrier = per_metre * (ranges[1, 1] - np.array([ranges[0, 1], ranges[1, 0]]))
-        cell = SPEED_OF_LIGHT / (2 * image.attrs["bandwidth"])
-        is_staring = beam is None or beam.stares_at(around[1, 1])
-        return cls(grid, antennas, per_metre, cell, carrier if carrier.any() else np.array([0.0, 1]), is_staring)
+        resolution = SPEED_OF_LIGHT / (2 * image.attrs["bandwidth"])
+        is_staring = is_spotlight(image, around[1, 1])
+        return cls(grid, antennas, per_metre, resolution, carrier if carrier.any() else np.array([0.0, 1]), is_staring)
 
     @property
     def azimuth(self) -> str:
         return list(self.grid.coords)[int(np.abs(self.carrier).argmin())]
 
-    def turns(self, rows: Indices, columns: Indices) -> Real:
-        """The phase of the carrier over some rows and columns, in turns."""
+    def cycles(self, rows: Indices, columns: Indices) -> Real:
+        """The phase of the carrier over some rows and columns, in cycles."""
         if self.is_staring:
-            return self.turns_per_metre * half_path(self.grid.crop(rows, columns).points(), *self.antennas)
+            return self.cycles_per_metre * half_path(self.grid.crop(rows, columns).points(), *self.antennas)
         return np.add.outer(self.carrier[0] * rows, self.carrier[1] * columns)
 
     def lines(self, rows: Indices, columns: Indices) -> Indices:
         """The range cell of each pixel."""
-        return np.rint(self.turns(rows, columns) / (self.turns_per_metre * self.cell)).astype(np.intp)
+        return np.rint(self.cycles(rows, columns) / (self.cycles_per_metre * self.resolution)).astype(np.intp)
 
     def across(self, row_frequency: Real, column_frequency: Real) -> Real:
         """The Doppler of each bin of the baseband spectrum: its frequency across the look, scaled to the carrier."""
         length = float(np.linalg.norm(self.carrier))
         along = self.carrier / length
         # The sign makes it the plain frequency along `azimuth` when the grid is square to the look.
-        aside = np.array([along[1], -along[0]])
-        aside *= np.sign(aside[np.abs(aside).argmax()])
+        cross_look = np.array([along[1], -along[0]])
+        cross_look *= np.sign(cross_look[np.abs(cross_look).argmax()])
         radial = length + np.add.outer(along[0] * row_frequency, along[1] * column_frequency)
-        sideways = np.add.outer(aside[0] * row_frequency, aside[1] * column_frequency)
+        sideways = np.add.outer(cross_look[0] * row_frequency, cross_look[1] * column_frequency)
         return sideways * length / np.maximum(radial, length / 2)
 
     def doppler(self, shape: tuple[int, int]) -> Real:
         """The centres of the wedges that a patch of `shape` resolves."""
-        aside = np.abs(self.carrier[::-1]) / np.linalg.norm(self.carrier)
-        step = float(np.max(aside / shape))
-        count = max(round(aside.sum() / step), 1)
+        cross_look = np.abs(self.carrier[::-1]) / np.linalg.norm(self.carrier)
+        step = float(np.max(cross_look / shape))
+        count = max(round(cross_look.sum() / step), 1)
         return (np.arange(count) - count // 2) * step
 
 
@@ -208,8 +206,8 @@ def to_baseband(image: da.Array, look: Look, sign: int = -1) -> da.Array:
 
 
 def _modulate(block: Complex, look: Look, sign: int, block_info: Any = None) -> Complex:
-    turns = look.turns(*(np.arange(*span) for span in block_info[0]["array-location"]))
-    return block * np.exp(sign * 2j * np.pi * (turns % 1)).astype(np.complex64)
+    cycles = look.cycles(*(np.arange(*span) for span in block_info[0]["array-location"]))
+    return block * np.exp(sign * 2j * np.pi * (cycles % 1)).astype(np.complex64)
 
 
 def correct_wedges(baseband: da.Array, phase: da.Array, look: Look, patch_shape: tuple[int, int]) -> da.Array:

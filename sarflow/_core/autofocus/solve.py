@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError, warn
 from sarflow._core.base.options import Options
+from sarflow._core.metrics.entropy import entropy
 from sarflow._core.plugins.kinds import Autofocuser
 from sarflow._core.radar.aperture import Aperture
 
@@ -51,5 +52,4 @@ def _is_only_speckle(aperture: Aperture, phase: Real) -> bool:
 
 def _order(image: Complex) -> float:
     """How far the entropy lies below that of fully developed speckle, which is ln N − (1 − γ)."""
-    power = np.abs(image).astype(np.float64) ** 2
-    return float(np.log(power.size) - 1 + np.euler_gamma - special.entr(power / power.sum()).sum())
+    return float(np.log(image.size) - 1 + np.euler_gamma - entropy(image))

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow._core.autofocus import doppler, patches
+from sarflow._core.autofocus import doppler, regions
 from sarflow._core.autofocus.solve import solve
 from sarflow._core.base.arrays import Complex, Real, number
 from sarflow._core.base.errors import SarflowError
@@ -94,7 +94,7 @@ def find_autofocuser(name: str, data: xr.Dataset) -> Entry[Autofocuser[Any]]:
 
 def _selected(image: xr.Dataset, roi: Any) -> dict[str, Real]:
     coords = image_coords(image)
-    return {dim: coords[dim][index] for dim, index in zip(coords, patches.region_of_interest(coords, roi), strict=True)}
+    return {dim: coords[dim][index] for dim, index in zip(coords, regions.region_of_interest(coords, roi), strict=True)}
 
 
 @dataclass(frozen=True)
@@ -120,50 +120,50 @@ class Job:
                 return blurred.assign(variables)
         if operator.error_in_doppler:
             return self.on_image(blurred)
-        region = patches.region_of_interest(image_coords(blurred), self.roi)
+        region = regions.region_of_interest(image_coords(blurred), self.roi)
         rows, columns = (np.arange(size)[part] for size, part in zip(operator.image_shape, operator.kept, strict=True))
         region = rows[region[0]], columns[region[1]]
-        chosen = dask.delayed(patches.of_echoes(channel, plan, region, self.most or _ECHO_PIXELS), pure=True)
+        chosen = dask.delayed(regions.of_echoes(channel, plan, region, self.most or _ECHO_PIXELS), pure=True)
         look = doppler.Look.of(blurred) if has_geometry(blurred) else None
         aperture = dask.delayed(pulse_aperture, pure=True)(
             operator.parts(signal, chosen), chosen, operator.coords, look
         )
-        phase, history = self._results(aperture, len(signal))
+        phase, record = self._results(aperture, len(signal))
         corrected = signal * da.exp(-1j * phase).astype(np.complex64)[:, None]
         return plan.dataset(channel, operator, operator.forward(corrected)).assign(
-            phase_error=("pulse", phase), **history
+            phase_error=("pulse", phase), **record
         )
 
     def on_image(self, image: xr.Dataset) -> xr.Dataset:
         pixels, coords = image["image"].data, image_coords(image)
-        region, most = patches.region_of_interest(coords, self.roi), self.most or IMAGE_PIXELS
+        region, most = regions.region_of_interest(coords, self.roi), self.most or IMAGE_PIXELS
         if has_geometry(image):
             look = doppler.Look.of(image)
             baseband = doppler.to_baseband(pixels, look)
-            patch, shape = patches.of_image(pixels, region, most)
-            aperture = dask.delayed(_wedge_aperture, pure=True)(patches.take(baseband, patch), patch, look, self.device)
+            patch, shape = regions.of_image(pixels, region, most)
+            aperture = dask.delayed(_wedge_aperture, pure=True)(regions.take(baseband, patch), patch, look, self.device)
             axis = look.doppler(shape)
-            phase, history = self._results(aperture, len(axis))
+            phase, record = self._results(aperture, len(axis))
             corrected = doppler.correct_wedges(baseband, phase, look, shape)
         else:
             pixels = doppler.deskew(pixels, image)
-            patch = patches.of_range_lines(pixels, region, most)
-            lines = patches.take(pixels, (np.arange(len(pixels)), patch[1]))
+            patch = regions.of_range_lines(pixels, region, most)
+            lines = regions.take(pixels, (np.arange(len(pixels)), patch[1]))
             aperture = dask.delayed(azimuth_aperture, pure=True)(lines, patch, coords, self.device)
             axis = doppler.doppler_axis(len(pixels))
-            phase, history = self._results(aperture, len(axis))
+            phase, record = self._results(aperture, len(axis))
             corrected = doppler.deskew(doppler.correct_azimuth(pixels, phase), image, +1)
-        image = image.assign(image=(image["image"].dims, corrected), phase_error=("doppler", phase), **history)
+        image = image.assign(image=(image["image"].dims, corrected), phase_error=("doppler", phase), **record)
         return image.assign_coords(doppler=("doppler", axis, {"units": "cycles a pixel"}))
 
     def _results(self, aperture: Any, count: int) -> tuple[da.Array, dict[str, Any]]:
         task = dask.delayed(self.device.task(_solve), pure=True, nout=3)
         phase, cost, iterations = task(self.plugin, self.options, aperture)
-        history = {
+        record = {
             "cost": ("iteration", da.from_delayed(cost, (self.plugin.iterations(self.options) + 1,), float)),
             "iterations": ((), da.from_delayed(iterations, (), int)),
         }
-        return da.from_delayed(phase, (count,), float), history
+        return da.from_delayed(phase, (count,), float), record
 
 
 def _solve(plugin: Autofocuser[Any], options: Options, aperture: Aperture) -> tuple[Real, Real, Any]:
@@ -181,7 +181,7 @@ def pulse_aperture(
         cells = look.lines(rows, columns) if look else np.tile(columns, (len(rows), 1))
         lines.append((cells - cells.min()) * len(chosen) + which)
     azimuth = look.azimuth if look else next(iter(coords))
-    carrier = np.concatenate([look.turns(*patch) for patch in chosen]) if look and look.is_staring else None
+    carrier = np.concatenate([look.cycles(*patch) for patch in chosen]) if look and look.is_staring else None
     return Aperture(parts, _pixel_coords(coords, chosen), azimuth, np.concatenate(lines), carrier)
 
 

@@ -15,12 +15,15 @@ from sarflow._core.radar.parts import Indices, Parts
 
 @dataclass(frozen=True)
 class Estimate:
-    """An autofocuser's result."""
+    """An autofocuser's result.
+
+    Attributes:
+        phase: The error of each part, in radians.
+        cost: The image's entropy, or the method's own cost, at the start and after each iteration.
+    """
 
     phase: Real
-    """The error of each part, in radians."""
     cost: Sequence[float]
-    """The image's entropy, or the method's own cost, at the start and after each iteration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +31,24 @@ class Aperture:
     """Data in memory whose image is `Σ_m exp(−j·phase[m]) · part[m]`, whatever focuser or image it came from.
 
     The parts are pulses, or Doppler bins in rising order around the centroid. The image may be a stack of patches.
+
+    Attributes:
+        parts: The parts themselves.
+        coords: Each pixel's coordinates, by dimension, in the shape of the image.
+        azimuth: The dimension that runs most nearly across the look direction.
+        lines: Each pixel's range line, in the shape of the image. A phase error smears a scatterer along its line.
     """
 
     parts: Parts
     coords: Mapping[str, Real]
-    """Each pixel's coordinates, by dimension, in the shape of the image."""
     azimuth: str
-    """The dimension that runs most nearly across the look direction."""
     lines: Indices
-    """Each pixel's range cell, in the shape of the image. A phase error smears a scatterer within its cell."""
     _carrier: Real | None = None
-    """Each pixel's range in turns of the carrier, if the parts are pulses that all light the whole image."""
+    """Each pixel's range in cycles of the carrier, if the parts are pulses that all light the whole image."""
 
     @property
     def count(self) -> int:
+        """The number of parts."""
         return self.parts.count
 
     @functools.cached_property
@@ -90,11 +97,11 @@ class Aperture:
         """
         if self.lit.sum() < 3:
             return np.zeros(self.count)
-        turned = self.lit * np.exp(1j * phase)
-        if (smooth := linear_phase.detrended(turned)) is not None:
+        phasor = self.lit * np.exp(1j * phase)
+        if (smooth := linear_phase.detrended(phasor)) is not None:
             return smooth
-        if (aligned := linear_phase.aligned_with_zero(turned)) is not None:
-            turned = aligned
+        if (aligned := linear_phase.aligned_with_zero(phasor)) is not None:
+            phasor = aligned
         elif self._carrier is not None:
-            turned = linear_phase.without_walk(turned, self.parts.combine, self._carrier)
-        return np.angle(turned) * self.lit
+            phasor = linear_phase.without_walk(phasor, self.parts.combine, self._carrier)
+        return np.angle(phasor) * self.lit

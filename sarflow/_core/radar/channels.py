@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import xarray as xr
+from dask.tokenize import tokenize
 
 from sarflow._core.base.errors import SarflowError
 
@@ -15,11 +16,15 @@ def channels(dataset: xr.Dataset) -> list[xr.Dataset]:
 
 
 def join_channels(results: Sequence[xr.Dataset], source: xr.Dataset) -> xr.Dataset:
-    """The results for `channels(source)` as one dataset. What the channels shared stays shared."""
+    """The results for `channels(source)` as one dataset. What they shared, and still do, stays shared."""
     if "channel" not in source.dims:
         return results[0]
     shared = {name for name, variable in source.data_vars.items() if "channel" not in variable.dims}
-    names = [name for name in results[0].data_vars if name not in shared]
+    names = [
+        name
+        for name in results[0].data_vars
+        if name not in shared or len({tokenize(result[name].variable) for result in results}) > 1
+    ]
     try:
         joined = xr.concat(results, "channel", data_vars=names, coords="minimal", compat="override", join="exact")
     except ValueError as error:

@@ -12,10 +12,10 @@ _SMOOTHING = np.ones(5)
 _REACH, _SCATTERERS = 5, 12
 
 
-def detrended(turned: Complex) -> Real | None:
-    """The unwrapped phase of `turned` less its trend, or None if it is too rough to unwrap. Zeros are gaps."""
-    index = np.flatnonzero(turned)
-    span = turned[index[0] : index[-1] + 1]
+def detrended(phasor: Complex) -> Real | None:
+    """The unwrapped phase of `phasor` less its trend, or None if it is too rough to unwrap. Zeros are gaps."""
+    index = np.flatnonzero(phasor)
+    span = phasor[index[0] : index[-1] + 1]
     steps = span[1:] * span[:-1].conj()
     drift = _smoothed(steps)
     # A white phase gives 0.4.
@@ -26,53 +26,53 @@ def detrended(turned: Complex) -> Real | None:
     guide = np.r_[0, np.cumsum(np.unwrap(np.angle(drift)))]
     guide += np.unwrap(np.angle(_smoothed(span * np.exp(-1j * guide))))
     unwrapped = guide + np.angle(span * np.exp(-1j * guide))
-    # Where the estimate is noise, unwrapping slips by whole turns. Only the longest sound stretch is kept.
+    # Where the estimate is noise, unwrapping slips by whole cycles. Only the longest sound stretch is kept.
     breaks = np.flatnonzero(np.r_[True, _smoothed(coherence) < 0.65 * _smoothed(np.ones(len(steps))), True])
     longest = np.diff(breaks).argmax()
     sound = np.arange(breaks[longest], breaks[longest + 1])
     if len(sound) < len(span) / 3:
         return None
-    # Beyond it, whole turns are chosen to carry on its curve: a trend from one side of a parabola would be a shift.
+    # Beyond it, whole cycles are chosen to carry on its curve: a trend from one side of a parabola would be a shift.
     curve = np.polynomial.Polynomial.fit(sound, unwrapped[sound], min(2, len(sound) - 1))(np.arange(len(span)))
     for end, beyond in ((sound[0], slice(sound[0])), (sound[-1], slice(sound[-1] + 1, None))):
         expected = curve[beyond] - curve[end] + unwrapped[end]
         unwrapped[beyond] = expected + np.angle(np.exp(1j * (unwrapped[beyond] - expected)))
     known = unwrapped[index - index[0]]
-    return np.interp(np.arange(len(turned)), index, known - np.polyval(np.polyfit(index, known, 1), index))
+    return np.interp(np.arange(len(phasor)), index, known - np.polyval(np.polyfit(index, known, 1), index))
 
 
 def _smoothed(values: Complex | Real) -> Any:
     return np.convolve(values, _SMOOTHING)[2:-2]
 
 
-def aligned_with_zero(turned: Complex) -> Complex | None:
-    """`turned` less the slope at which it adds up, which a rough error has unless it is wholly random."""
-    spectrum = np.fft.fft(turned, 32 * len(turned))
+def aligned_with_zero(phasor: Complex) -> Complex | None:
+    """`phasor` less the slope at which it adds up, which a rough error has unless it is wholly random."""
+    spectrum = np.fft.fft(phasor, 32 * len(phasor))
     peak = np.abs(spectrum).argmax()
-    if np.abs(spectrum[peak]) ** 2 < np.count_nonzero(turned) * (np.log(len(turned)) + 6):
+    if np.abs(spectrum[peak]) ** 2 < np.count_nonzero(phasor) * (np.log(len(phasor)) + 6):
         return None
-    return turned * np.exp(-2j * np.pi * peak * np.arange(len(turned)) / len(spectrum) - 1j * np.angle(spectrum[peak]))
+    return phasor * np.exp(-2j * np.pi * peak * np.arange(len(phasor)) / len(spectrum) - 1j * np.angle(spectrum[peak]))
 
 
-def without_walk(turned: Complex, combine: Callable[[Complex], Complex], carrier: Real) -> Complex:
-    """`turned`, with the slope that stops scatterers from walking in range between the halves of the aperture.
+def without_walk(phasor: Complex, combine: Callable[[Complex], Complex], carrier: Real) -> Complex:
+    """`phasor`, with the slope that stops scatterers from walking in range between the halves of the aperture.
 
-    A linear phase moves a scatterer's carrier but not its envelope. So its range, counted in turns of the
+    A linear phase moves a scatterer's carrier but not its envelope. So its range, counted in cycles of the
     `carrier`, drifts along the aperture by just the phase that is wrong.
     """
-    index = np.arange(len(turned))
-    first = index < len(turned) // 2
+    index = np.arange(len(phasor))
+    first = index < len(phasor) // 2
     for _ in range(5):
-        early, late = (np.abs(combine(turned.conj() * half)).astype(np.float64) ** 2 for half in (first, ~first))
+        early, late = (np.abs(combine(phasor.conj() * half)).astype(np.float64) ** 2 for half in (first, ~first))
         walk = _walk(early, late, carrier)
-        turned = turned * np.exp(2j * np.pi * walk * index / (len(turned) / 2))
+        phasor = phasor * np.exp(2j * np.pi * walk * index / (len(phasor) / 2))
         if abs(walk) < 0.1:
             break
-    return turned
+    return phasor
 
 
 def _walk(early: Real, late: Real, carrier: Real) -> float:
-    """The weighted median, over the brightest scatterers, of the change in their mean range, in turns."""
+    """The weighted median, over the brightest scatterers, of the change in their mean range, in cycles."""
     remaining = np.minimum(early, late) + np.sqrt(early * late)
     walks: list[float] = []
     weights: list[float] = []

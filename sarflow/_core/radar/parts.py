@@ -16,14 +16,21 @@ Patch = tuple[Indices, Indices]
 
 
 class Parts(ABC):
-    """`count` parts, in order along the aperture, over an image of `shape`. They need not be stored."""
+    """`count` parts, in order along the aperture, over an image of `shape`. They need not be stored.
+
+    A part is the contribution of one pulse or Doppler bin to the image.
+
+    Attributes:
+        count: The number of parts.
+        shape: That of the image.
+        pixel_slope: The linear phase, in radians a part, that moves the image by exactly one pixel, if there is one.
+    """
 
     count: int
     shape: tuple[int, int]
     _faint: float = 1e-4
     """The share of the mean energy below which a part holds no usable phase."""
     pixel_slope: float | None = None
-    """The linear phase, in radians a part, that moves the image by exactly one pixel, if there is one."""
 
     @abstractmethod
     def combine(self, weights: Complex) -> Complex:

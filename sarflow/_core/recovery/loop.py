@@ -36,44 +36,44 @@ class Loop:
     def run(self, model: Model) -> tuple[Complex, Complex, Real, int]:
         """The background, the scatterers, the misfit and relative change of each round, and the rounds run."""
         background = scatterers = np.zeros(model.operator.image_shape, np.complex64)
-        history: list[tuple[float, float]] = []
+        trace: list[tuple[float, float]] = []
         schedule = self._schedule()
         for stage, end in enumerate([*schedule, self.options.iterations] if model.measured.any() else []):
             if stage:
-                turn = model.refocus(background + scatterers, self._estimate)
-                background, scatterers = turn(background), turn(scatterers)
+                corrected = model.refocus(background + scatterers, self._estimate)
+                background, scatterers = corrected(background), corrected(scatterers)
             may_stop = stage >= len(schedule[:2])
-            background, scatterers = self._stage(model, background, scatterers, history, end, stage > 0, may_stop)
-            if len(history) < end:
+            background, scatterers = self._stage(model, background, scatterers, trace, end, stage > 0, may_stop)
+            if len(trace) < end:
                 break
-        if history and schedule:
-            turn = model.refocus(background + scatterers, lambda aperture: np.zeros(aperture.count))
-            background, scatterers = turn(background), turn(scatterers)
-        padded = np.pad(history or [(0.0, 0.0)], ((0, self.options.iterations - max(len(history), 1)), (0, 0)), "edge")
-        return background, scatterers, padded.T, len(history)
+        if trace and schedule:
+            corrected = model.refocus(background + scatterers, lambda aperture: np.zeros(aperture.count))
+            background, scatterers = corrected(background), corrected(scatterers)
+        padded = np.pad(trace or [(0.0, 0.0)], ((0, self.options.iterations - max(len(trace), 1)), (0, 0)), "edge")
+        return background, scatterers, padded.T, len(trace)
 
     def _stage(
         self,
         model: Model,
         background: Complex,
         scatterers: Complex,
-        history: list[tuple[float, float]],
+        trace: list[tuple[float, float]],
         end: int,
         is_focused: bool,
         may_stop: bool,
     ) -> tuple[Complex, Complex]:
-        """Rounds until `history` reaches `end`. Keeps the last of those that best predict the held-out measurements."""
+        """Rounds until `trace` reaches `end`. Keeps the last of those that best predict the held-out measurements."""
         options, image = self.options, background + scatterers
         rounds = self.recoverer.rounds(model.residual, background, scatterers, options)
         best, least, stale = (background, scatterers, model.phase), np.inf, 0
-        while len(history) < end:
+        while len(trace) < end:
             model.is_refining = is_focused and options.refine_phase
             with np.errstate(over="ignore", invalid="ignore"):
                 background, scatterers = next(rounds)
                 earlier, image = image, background + scatterers
                 change = _length(image - earlier) / (_length(image) or 1)
-            history.append((model.misfit, change))
-            report_progress("Recovering", len(history), options.iterations)
+            trace.append((model.misfit, change))
+            report_progress("Recovering", len(trace), options.iterations)
             if not (model.misfit < _DIVERGED and np.isfinite(change)):
                 break
             stale += 1
@@ -81,9 +81,9 @@ class Loop:
                 best, least, stale = (background, scatterers, model.phase), model.validation, 0
             if may_stop and (change < options.tolerance or stale >= _PATIENCE):
                 break
-        if history and not (history[-1][0] <= 1.001 and np.isfinite(history[-1][1])):
+        if trace and not (trace[-1][0] <= 1.001 and np.isfinite(trace[-1][1])):
             raise SarflowError(
-                f"{self.recoverer.name} diverged: after {len(history)} rounds its misfit is {model.misfit:.3g} times "
+                f"{self.recoverer.name} diverged: after {len(trace)} rounds its misfit is {model.misfit:.3g} times "
                 "that of an empty image. Lower its step."
             )
         model.is_refining, model.phase = False, best[2]

@@ -10,7 +10,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from sarflow._core.autofocus import patches
+from sarflow._core.autofocus import regions
 from sarflow._core.autofocus.doppler import AzimuthBins, Look
 from sarflow._core.autofocus.verb import IMAGE_PIXELS, azimuth_aperture, pulse_aperture
 from sarflow._core.base.arrays import Complex, Real
@@ -115,7 +115,7 @@ class PulseModel(Model):
         aperture = pulse_aperture(parts, whole, self.operator.coords, self.look)
         increment = _centred(aperture, self.phase, estimate(aperture))
         self.phase = self.phase + increment
-        return lambda part: self.operator.forward(self._echoes(part) * _rotation(-increment)[:, None]) * self.gain
+        return lambda layer: self.operator.forward(self._echoes(layer) * _phasor(-increment)[:, None]) * self.gain
 
     def display(self, final: Operator, image: Complex, completed: bool) -> Complex:
         signal = self._echoes(image)
@@ -127,7 +127,7 @@ class PulseModel(Model):
         return self.operator.adjoint(image) * self.gain
 
     def _corrected_unexplained(self, signal: Complex, of_all: bool = False) -> Complex:
-        error = _rotation(self.phase)[:, None]
+        error = _phasor(self.phase)[:, None]
         return self._unexplained(signal * error, of_all) * error.conj()
 
 
@@ -155,21 +155,21 @@ class DopplerModel(Model):
         if self.is_refining:
             slopes, energies = [], []
             for weights, columns in self.reaches:
-                part = blurred[:, columns] if len(self.blocks) == 1 else blurred[:, columns] * weights
-                slopes.append(np.vecdot(part, spectrum[:, columns]).imag)
-                energies.append(np.vecdot(part, blurred[:, columns]).real)
+                share = blurred[:, columns] if len(self.blocks) == 1 else blurred[:, columns] * weights
+                slopes.append(np.vecdot(share, spectrum[:, columns]).imag)
+                energies.append(np.vecdot(share, blurred[:, columns]).real)
             self.phase = self.phase + self._step(self.gain**2 * np.stack(slopes, 1), np.stack(energies, 1))
         spectrum *= error.conj()
         return self.operator.device.fft(spectrum, inverse=True, overwrite=True)
 
     def refocus(self, image: Complex, estimate: Estimator) -> Callable[[Complex], Complex]:
         completed: Complex = image + self.residual(image)
-        # The blocks share one estimate first. Each then has little left to find, and they agree on whole turns.
+        # The blocks share one estimate first. Each then has little left to find, and they agree on whole cycles.
         increment = self._estimate(
             completed, np.concatenate(self.blocks), self.phase[:, len(self.blocks) // 2], estimate
         )[:, None]
         if len(self.blocks) > 1:
-            completed = self._turn(completed, _rotation(-increment))
+            completed = self._filtered(completed, _phasor(-increment))
             increment = increment + np.stack(
                 [
                     self._estimate(completed, *pair, estimate)
@@ -178,32 +178,32 @@ class DopplerModel(Model):
                 axis=1,
             )
         self.phase = self.phase + increment
-        return lambda part: self._turn(part, self._spread(-increment))
+        return lambda layer: self._filtered(layer, self._spread(-increment))
 
     def display(self, final: Operator, image: Complex, completed: bool) -> Complex:
-        signal = self.operator.adjoint(self._turn(image, self.error())) * self.gain
+        signal = self.operator.adjoint(self._filtered(image, self.error())) * self.gain
         blurred = final.forward(signal + self._unexplained(signal, of_all=True) if completed else signal)
-        return self._turn(blurred, self.error().conj()) * np.float32(self.scale)
+        return self._filtered(blurred, self.error().conj()) * np.float32(self.scale)
 
     def error(self) -> Complex:
         if self._error[0] is not self.phase:
             self._error = self.phase, self._spread(self.phase)
         return self._error[1]
 
-    def _turn(self, image: Complex, rotation: Complex) -> Complex:
+    def _filtered(self, image: Complex, phasor: Complex) -> Complex:
         device = self.operator.device
-        return device.fft(device.fft(image) * rotation, inverse=True, overwrite=True)
+        return device.fft(device.fft(image) * phasor, inverse=True, overwrite=True)
 
     def _spread(self, phase: Real) -> Complex:
         if len(self.blocks) == 1:
-            return _rotation(phase)
-        # Neighbours may differ by whole turns, which blending must not pass through.
-        return _rotation(np.unwrap(phase, axis=1).astype(np.float32) @ self.blend)
+            return _phasor(phase)
+        # Neighbours may differ by whole cycles, which blending must not pass through.
+        return _phasor(np.unwrap(phase, axis=1).astype(np.float32) @ self.blend)
 
     def _estimate(self, image: Complex, columns: Indices, so_far: Real, estimate: Estimator) -> Real:
         lazy = da.from_array(image, chunks=-1, name=False)
         (patch,) = dask.compute(
-            patches.of_range_lines(lazy, (np.arange(len(image)), columns), IMAGE_PIXELS), scheduler="synchronous"
+            regions.of_range_lines(lazy, (np.arange(len(image)), columns), IMAGE_PIXELS), scheduler="synchronous"
         )
         coords: Mapping[str, Real] = self.operator.coords
         aperture = azimuth_aperture(image[:, patch[1]], patch, coords, self.operator.device)
@@ -224,7 +224,7 @@ def range_blocks(operator: Operator, width: int | None) -> list[Indices]:
     return np.array_split(columns, max(round(len(columns) / (width or len(columns))), 1))
 
 
-def _rotation(phase: Real) -> Complex:
-    rotation = np.empty(phase.shape, np.complex64)
-    rotation.real, rotation.imag = np.cos(phase), np.sin(phase)
-    return rotation
+def _phasor(phase: Real) -> Complex:
+    phasor = np.empty(phase.shape, np.complex64)
+    phasor.real, phasor.imag = np.cos(phase), np.sin(phase)
+    return phasor

@@ -91,7 +91,7 @@ def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: P
             f"range_block needs an error over Doppler bins, but {plan.entry.plugin.name}'s is per pulse."
         )
     look = Look.of(template) if has_geometry(template) else None
-    *images, phase, history, count = dask.delayed(final.device.task(_recover), pure=True, nout=6)(
+    *images, phase, trace, count = dask.delayed(final.device.task(_recover), pure=True, nout=6)(
         plain.delayed(), final.delayed(), sampling, measured, look, loop
     )
     dims, shape = template["image"].dims, template["image"].shape
@@ -101,10 +101,10 @@ def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: P
             for name, pixels in zip(("image", "background", "scatterers"), images, strict=True)
         }
     )
-    history = da.from_delayed(history, (2, loop.options.iterations), float)
+    trace = da.from_delayed(trace, (2, loop.options.iterations), float)
     result = result.assign(
-        misfit=("iteration", history[0]),
-        change=("iteration", history[1]),
+        misfit=("iteration", trace[0]),
+        change=("iteration", trace[1]),
         iterations=((), da.from_delayed(count, (), int)),
     )
     if not final.error_in_doppler:
@@ -127,8 +127,8 @@ def _recover(
             model = DopplerModel(plain, sampling, measured, loop.options.range_block)
         else:
             model = PulseModel(plain, sampling, measured, look)
-        background, scatterers, history, count = loop.run(model)
+        background, scatterers, trace, count = loop.run(model)
         image = model.display(final, background + scatterers, completed=True)[final.kept]
         bright = model.display(final, scatterers, completed=False)[final.kept]
     phase = fft.fftshift(model.phase, axes=0) if plain.error_in_doppler else model.phase
-    return image, image - bright, bright, phase, history, np.array(count)
+    return image, image - bright, bright, phase, trace, np.array(count)

@@ -62,13 +62,13 @@ def test_the_gradient_agrees_with_finite_differences(apertures, kind, seed):
     )
 
 
-def test_the_gradient_of_the_toll(apertures):
+def test_the_gradient_of_the_energy_penalty(apertures):
     aperture = apertures["pulses"]
     phase, direction = np.random.default_rng(0).normal(0, 0.5, (2, aperture.count))
     ahead, behind = (
         -np.log(np.sum(abs(aperture.image(phase + h * direction)) ** 2.0, dtype=float)) for h in (0.01, -0.01)
     )
-    gradient = Entropies(aperture.image(phase)).gradient(aperture, phase, np.zeros(1), toll=1)
+    gradient = Entropies(aperture.image(phase)).gradient(aperture, phase, np.zeros(1), energy_penalty=1)
     assert gradient @ direction == pytest.approx((ahead - behind) / 0.02, rel=0.01)
 
 

@@ -18,11 +18,18 @@ if TYPE_CHECKING:
 
 
 class Autofocuser(Plugin[Model]):
-    """Estimates a phase error."""
+    """Estimates a phase error. Write `iterations` and `estimate`.
+
+    `estimate` works on an `Aperture` in memory, and so serves every focuser, bare images and recovery alike. The
+    phase is the error, not its correction: the corrected data is `data * exp(-1j*phase)`.
+
+    Attributes:
+        in_recovery: Options that replace its defaults inside recovery's loop, where the image is noisy and may be
+            nearly sharp.
+    """
 
     kind = "autofocuser"
     in_recovery: ClassVar[Mapping[str, Any]] = {}
-    """Options that replace its defaults inside recovery's loop, where the image is noisy and may be nearly sharp."""
 
     @abstractmethod
     def iterations(self, options: Model) -> int:

@@ -9,9 +9,10 @@ default cost, `−Σ a ln(1 + a/ε)`, holds the normaliser fixed instead, and ga
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from sarflow.plugin import Complex, Parts, Real, report_progress
 
@@ -33,16 +34,16 @@ class Table:
     def image(self, phase: Real) -> Complex:
         """For `phase(sweep, bearing)`."""
         image = np.zeros(self.shape, np.complex64)
-        for rows, part, turn in zip(self.lit, self.parts, np.exp(-1j * phase).astype(np.complex64), strict=True):
-            image[rows] += part * turn[rows, None]
+        for rows, part, phasor in zip(self.lit, self.parts, np.exp(-1j * phase).astype(np.complex64), strict=True):
+            image[rows] += part * phasor[rows, None]
         return image
 
     def cost_and_gradient(self, phase: Real, cost: Cost) -> tuple[float, Real]:
         image = self.image(phase)
         value, slope = cost(np.abs(image).astype(np.float64) ** 2)
-        pull, correlation = (slope * image).astype(np.complex64), np.zeros(phase.shape, np.complex128)
+        gradient_image, correlation = (slope * image).astype(np.complex64), np.zeros(phase.shape, np.complex128)
         for sweep, (rows, part) in enumerate(zip(self.lit, self.parts, strict=True)):
-            correlation[sweep, rows] = np.vecdot(pull[rows], part)
+            correlation[sweep, rows] = np.vecdot(gradient_image[rows], part)
         return value, 2 * np.imag(np.exp(-1j * phase) * correlation)
 
 
@@ -76,13 +77,13 @@ def descend(table: Table, cost: Cost, start: Real, basis: Real | None, iteration
         value, gradient = table.cost_and_gradient(phase(x), cost)
         return value, (gradient if basis is None else np.einsum("sb,sjb->sj", gradient, basis)).ravel()
 
-    def record(intermediate_result: optimize.OptimizeResult) -> None:
-        history.append(float(intermediate_result.fun))
-        report_progress("2-D entropy", len(history) - 1, iterations)
+    def record(intermediate_result: Any) -> None:
+        costs.append(float(intermediate_result.fun))
+        report_progress("2-D entropy", len(costs) - 1, iterations)
 
     zeros = np.zeros(shape).ravel()
-    history = [objective(zeros)[0]]
+    costs = [objective(zeros)[0]]
     settings = {"maxiter": iterations, "gtol": 0, "ftol": 1e-7}
     return phase(
-        optimize.minimize(objective, zeros, jac=True, method="L-BFGS-B", callback=record, options=settings).x
-    ), history
+        scipy.optimize.minimize(objective, zeros, jac=True, method="L-BFGS-B", callback=record, options=settings).x
+    ), costs

@@ -11,38 +11,24 @@ table over both. By default:
    own, and so break its response up into speckle.
 """
 
-from typing import Any, Literal
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from pydantic import PositiveFloat, PositiveInt
 
 from sarflow import Grid, SarflowError
-from sarflow.plugin import Aperture, Autofocuser, Estimate, Operator, Options
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Operator
+from sarflow_plugins.autofocusers.mea_2d.solver import Mea2dOptions, refocus
+from sarflow_plugins.autofocusers.mea_2d.sweeps import Sweeps
 
 
-class ScanOptions(Options):
-    table: Literal["motion", "free", "published"] = "motion"
-    """Tie the table to the motion, or leave each entry free. "published" also keeps the cost that erases targets."""
-    iterations: PositiveInt = 30
-    """The most steps of the entropy descent."""
-    align: bool | Literal["auto"] = "auto"
-    """Whether to align the range profiles first. By default only if they are measurably out of line."""
-    restore: bool = True
-    """With table="motion", correct each prominent scatterer by its own phases rather than by the table's."""
-    scatterers: PositiveInt = 64
-    """The most prominent scatterers to use."""
-    position_error: PositiveFloat | None = None
-    """The RMS motion in metres, which bounds the search for slopes. By default the alignment measures it."""
-
-
-class Mea2d(Autofocuser[ScanOptions]):
+class Mea2d(Autofocuser[Mea2dOptions]):
     name = "mea-2d"
     summary = "Entropy autofocus over sweep and bearing, for a radar that scans ahead"
     accepts = "echoes with antenna pointing, on a polar grid"
-    options = ScanOptions
+    options = Mea2dOptions
 
     def refusal(self, data: xr.Dataset) -> str | None:
         if data.attrs["sarflow_kind"] not in ("echoes", "phase_history"):
@@ -51,22 +37,19 @@ class Mea2d(Autofocuser[ScanOptions]):
             return "it needs the antenna pointing, which is missing. Give boresight and beamwidth_deg on import"
         return None
 
-    def iterations(self, options: ScanOptions) -> int:
+    def iterations(self, options: Mea2dOptions) -> int:
         return options.iterations
 
-    def estimate(self, aperture: Aperture, options: ScanOptions) -> Estimate:
+    def estimate(self, aperture: Aperture, options: Mea2dOptions) -> Estimate:
         raise SarflowError("mea-2d's error varies with bearing, so it cannot be given as one phase for each pulse.")
 
     def refocus(
-        self, history: xr.Dataset, operator: Operator, grid: Grid | None, options: ScanOptions
+        self, history: xr.Dataset, operator: Operator, grid: Grid | None, options: Mea2dOptions
     ) -> dict[str, Any]:
-        from sarflow_plugins.autofocusers.scan import solver
-        from sarflow_plugins.autofocusers.scan.sweeps import Sweeps
-
         if grid is None or "bearing" not in grid.coords:
             raise SarflowError("mea-2d estimates a phase for each bearing, so it needs a grid from sf.Grid.polar.")
         inputs = history["signal"].data, operator.delayed(), Sweeps.of(history), grid, options
-        results = dask.delayed(operator.device.task(solver.refocus), pure=True, nout=5)(*inputs)
+        results = dask.delayed(operator.device.task(refocus), pure=True, nout=5)(*inputs)
         pulses = history.sizes["pulse"]
         layout = {
             "image": (("bearing", "range"), grid.shape, np.complex64),

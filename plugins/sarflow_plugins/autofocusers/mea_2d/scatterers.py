@@ -7,7 +7,7 @@ import numpy as np
 
 from sarflow import Grid
 from sarflow.plugin import Complex, Indices, Real
-from sarflow_plugins.autofocusers.scan.sweeps import Sweeps, read
+from sarflow_plugins.autofocusers.mea_2d.sweeps import Sweeps, read
 
 # In standard deviations of the noise's summed power, whose tail is long.
 _DETECTION = 7.0
@@ -41,7 +41,9 @@ class _Find:
     def owns(self, other: "_Find", sweeps: Sweeps) -> bool:
         """Whether `other` is only this one, seen through skirts or sidelobes that the model of the beam lacks."""
         is_beside = abs(other.bearing - self.bearing) < 2.5 * sweeps.beam.width_deg
-        return is_beside and abs(other.distance - self.distance) < sweeps.cell / 2 and other.score < 0.1 * self.score
+        return (
+            is_beside and abs(other.distance - self.distance) < sweeps.resolution / 2 and other.score < 0.1 * self.score
+        )
 
 
 def find(sweeps: Sweeps, signal: Complex, search: Grid, most: int) -> Scatterers:
@@ -79,7 +81,7 @@ def find(sweeps: Sweeps, signal: Complex, search: Grid, most: int) -> Scatterers
             found.append(new)
         owner.is_lit = owner.is_lit | new.is_lit
         is_open &= ~np.outer(
-            np.abs(bearings - bearing) < sweeps.beam.width_deg, np.abs(ranges - distance) < sweeps.cell
+            np.abs(bearings - bearing) < sweeps.beam.width_deg, np.abs(ranges - distance) < sweeps.resolution
         )
         for s in np.flatnonzero(new.is_lit).tolist():
             echo = sweeps.echoes(owner.point[None], s)[:, 0]

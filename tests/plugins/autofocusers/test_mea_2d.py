@@ -4,7 +4,7 @@ import pytest
 
 import sarflow as sf
 from physics import C, error_db, point_history
-from sarflow_plugins.autofocusers.scan.table import Table, fixed_entropy, normalised_entropy
+from sarflow_plugins.autofocusers.mea_2d.table import Table, fixed_entropy, normalised_entropy
 from scanning import FREQUENCY, GRID, invented_db, levels_db, pearson, scan, targets
 
 

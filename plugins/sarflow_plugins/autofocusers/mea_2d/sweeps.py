@@ -25,17 +25,17 @@ class Sweeps:
     """The antennas' travel for each hertz of the sweep, likewise."""
 
     @classmethod
-    def of(cls, history: xr.Dataset) -> Sweeps:
-        band, beam = Band.of(history), Beam.of(history)
+    def of(cls, phase_history: xr.Dataset) -> Sweeps:
+        band, beam = Band.of(phase_history), Beam.of(phase_history)
         assert beam is not None
-        positions = np.stack([history[name].values for name in ("tx_position", "rx_position")])
+        positions = np.stack([phase_history[name].values for name in ("tx_position", "rx_position")])
         drifts = np.zeros_like(positions)
-        if band.chirp_rate and "tx_velocity" in history:
-            drifts = np.stack([history[name].values for name in ("tx_velocity", "rx_velocity")]) / band.chirp_rate
+        if band.chirp_rate and "tx_velocity" in phase_history:
+            drifts = np.stack([phase_history[name].values for name in ("tx_velocity", "rx_velocity")]) / band.chirp_rate
         return cls(band, beam, positions, drifts)
 
     @property
-    def cell(self) -> float:
+    def resolution(self) -> float:
         """The range resolution, in metres."""
         return SPEED_OF_LIGHT / (2 * self.band.bandwidth)
 
@@ -43,20 +43,20 @@ class Sweeps:
         """Each `(sweep, point)`'s range less the reference, and its change for each hertz of the sweep."""
         legs = self.positions[:, sweeps, None] - points
         lengths = np.linalg.norm(legs, axis=-1)
-        creep = np.einsum("aspk,ask->asp", legs, self.drifts[:, sweeps]) / np.maximum(lengths, 1e-9)
-        return lengths.mean(axis=0) - self.band.reference_range[sweeps, None], creep.mean(axis=0)
+        range_rate = np.einsum("aspk,ask->asp", legs, self.drifts[:, sweeps]) / np.maximum(lengths, 1e-9)
+        return lengths.mean(axis=0) - self.band.reference_range[sweeps, None], range_rate.mean(axis=0)
 
     def echoes(self, points: Real, sweep: int) -> Complex:
         """Unit scatterers' echoes `(sample, point)` in one sweep, without the beam's gain."""
         frequency = self.band.start[sweep] + self.band.step[sweep] * np.arange(self.band.count)[:, None]
-        ranges, creep = self._ranges(points, slice(sweep, sweep + 1))
-        turns = 2 * frequency * (ranges + creep * (frequency - self.band.position_frequency)) / SPEED_OF_LIGHT
-        return np.exp(-2j * np.pi * turns)
+        ranges, range_rate = self._ranges(points, slice(sweep, sweep + 1))
+        cycles = 2 * frequency * (ranges + range_rate * (frequency - self.band.position_frequency)) / SPEED_OF_LIGHT
+        return np.exp(-2j * np.pi * cycles)
 
     def bins(self, points: Real, sweeps: Indices | slice = slice(None)) -> Real:
         """Where each `(sweep, point)` falls in `powers`, before wrapping."""
-        ranges, creep = self._ranges(points, sweeps)
-        apparent = ranges + creep * (2 * self.band.center_frequency - self.band.position_frequency)
+        ranges, range_rate = self._ranges(points, sweeps)
+        apparent = ranges + range_rate * (2 * self.band.center_frequency - self.band.position_frequency)
         return apparent * 2 * self.band.step[sweeps, None] * self.band.count * UPSAMPLING / SPEED_OF_LIGHT
 
     def powers(self, signal: Complex) -> Real:

@@ -1,13 +1,14 @@
-"""Lines up the sweeps' range profiles, which no phase can do once the motion is a fair part of a range cell."""
+"""LineOptions up the sweeps' range profiles, which no phase can do once the motion is a fair part of a range cell."""
 
 import numpy as np
+import scipy
 from scipy import fft
-from scipy.sparse.csgraph import connected_components
 
 from sarflow.plugin import Complex, Real
-from sarflow_plugins.autofocusers.scan.sweeps import UPSAMPLING, Sweeps, read
+from sarflow_plugins.autofocusers.mea_2d.sweeps import UPSAMPLING, Sweeps, read
 
-_REACH_CELLS = 3
+# In range resolutions.
+_REACH = 3
 _ROUNDS = 6
 # A sweep takes part only if its matched power stands this many times above the noise.
 _CLEAR = 6.0
@@ -31,9 +32,9 @@ def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
     likeness = gains[:, aims] ** 2
     np.fill_diagonal(likeness, 0)
 
-    padded = fft.next_fast_len(length + 2 * _REACH_CELLS * UPSAMPLING)
-    spectra, turns = fft.rfft(profiles, padded), fft.rfftfreq(padded)
-    lags = np.arange(-_REACH_CELLS * UPSAMPLING, _REACH_CELLS * UPSAMPLING + 1)
+    padded = fft.next_fast_len(length + 2 * _REACH * UPSAMPLING)
+    spectra, frequency = fft.rfft(profiles, padded), fft.rfftfreq(padded)
+    lags = np.arange(-_REACH * UPSAMPLING, _REACH * UPSAMPLING + 1)
     offsets, is_clear = np.zeros(count), np.zeros(count, bool)
     aligned = spectra.copy()
     for _ in range(_ROUNDS):
@@ -48,8 +49,10 @@ def range_offsets(sweeps: Sweeps, signal: Complex, rays: Real) -> Real:
             bend = match[best - 1] - 2 * match[best] + match[best + 1]
             between = np.clip((match[best - 1] - match[best + 1]) / (2 * bend), -1, 1) if bend < 0 else 0
             offsets[s] = lags[best] + between if is_clear[s] else 0
-            aligned[s] = spectra[s] * np.exp(2j * np.pi * turns * offsets[s])
+            aligned[s] = spectra[s] * np.exp(2j * np.pi * frequency * offsets[s])
     # Only differences were measured. The motion has no mean, so neither has a group of sweeps that share scatterers.
-    _, groups = connected_components((likeness > 0.25) & is_clear & is_clear[:, None], directed=False)
+    _, groups = scipy.sparse.csgraph.connected_components(
+        (likeness > 0.25) & is_clear & is_clear[:, None], directed=False
+    )
     offsets -= (np.bincount(groups, offsets) / np.bincount(groups))[groups]
-    return offsets * sweeps.cell / UPSAMPLING
+    return offsets * sweeps.resolution / UPSAMPLING
