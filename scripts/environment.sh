@@ -18,10 +18,10 @@ find_python() {
     return 1
 }
 
-# prepare [EXTRA ...]: make or reuse .venv, with sarflow and those extras install largeed in it.
+# prepare [EXTRA ...]: make or reuse .venv, with sarflow and those extras installed in it.
 # The test and lint extras bring the example plugin with them.
 prepare() {
-    local python fingerprint extra stale='' extras install large
+    local python fingerprint extra stale='' extras install
     # The root is part of it because an environment stops working when its folder moves.
     fingerprint="$root $(cat "$root/pyproject.toml" "$root/$example/pyproject.toml" | cksum)"
     for extra in core "$@"; do
@@ -50,11 +50,7 @@ prepare() {
     [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]] || install+=(--no-compile)
     if [[ ,$extras, == *,test,* ]]; then
         # The wavelet tests' oracle needs torch. Installed first, this version is kept instead of a larger, newer one.
-        # It and triton are most of the bytes, and share no file with the rest, so they are unpacked meanwhile.
-        "${install[@]}" --no-deps torch==2.13.0 "triton>=3.0; sys_platform == 'linux'" &
-        large=$!
-        (cd "$root" && "${install[@]}" --no-warn-conflicts --editable ".[formats]") || { wait; return 1; }
-        wait "$large"
+        "${install[@]}" torch==2.13.0
     fi
     (cd "$root" && "${install[@]}" --editable ".${extras:+[$extras]}")
     if [[ ,$extras, == *,test,* || ,$extras, == *,lint,* ]]; then

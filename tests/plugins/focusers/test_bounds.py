@@ -11,6 +11,7 @@ DIRECT = "test_backprojection and (float64_sum or dot_test or beam_weights or an
 FACTORIZED = "test_factorized and float64_sum and (cliff or axis or one or polar)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cpu", "tests"),
     [({"NUMBA_CPU_NAME": "generic"}, f"({DIRECT}) or ({FACTORIZED})"), ({}, DIRECT)],
