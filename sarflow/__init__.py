@@ -10,7 +10,7 @@ from sarflow._core.base.errors import SarflowError, SarflowWarning
 _HOMES = {
     "Grid": "radar.grid",
     "autofocus": "autofocus.verb",
-    "combine": "psf.combine",
+    "combine": "psf.verb",
     "compress": "compression.verb",
     "focus": "focus.verb",
     "from_image": "io.importers",
@@ -60,8 +60,7 @@ if _TYPE_CHECKING:
     from sarflow._core.io.importers import from_image, from_phase_history, from_pulses, from_sweeps
     from sarflow._core.io.opening import open
     from sarflow._core.io.saving import save
-    from sarflow._core.psf.combine import combine
-    from sarflow._core.psf.verb import regularize
+    from sarflow._core.psf.verb import combine, regularize
     from sarflow._core.radar.grid import Grid
     from sarflow._core.recovery.verb import recover
     from sarflow._core.runtime.progress import progress

@@ -24,7 +24,7 @@ from sarflow._core.plugins.kinds import (
     Source,
 )
 from sarflow._core.plugins.registry import hookimpl, register
-from sarflow._core.psf.sample import baseband
+from sarflow._core.psf.spectrum import baseband
 from sarflow._core.radar.aperture import Aperture, Estimate
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path, is_spotlight, look_direction
 from sarflow._core.radar.beam import Beam

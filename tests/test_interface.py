@@ -10,7 +10,8 @@ import typer.main
 import sarflow as sf
 import sarflow.testing
 from sarflow._cli import app
-from sarflow._core.batch import settings
+from sarflow._core.batch.steps import VERBS
+from sarflow._core.focus.grid_options import GridOptions
 from sarflow._core.plugins.registry import registry
 from sarflow_plugins.formats.described import schema
 
@@ -61,7 +62,8 @@ def interface():
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"sarflow {name} {flag}" for parameter in command.params for flag in parameter.opts)
     yield from keys("description", schema)
-    yield from keys("recipe", settings)
+    for model in (GridOptions, *(verb.keywords for verb in VERBS.values())):
+        yield from (f"recipe key {key}" for key in model.model_fields)
     for plugin in built_ins():
         yield from (f"{plugin.kind} {plugin.name} {option}".strip() for option in ["", *plugin.options.model_fields])
 

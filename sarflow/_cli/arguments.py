@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import inspect
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import sarflow as sf
-from sarflow._core.base.errors import unknown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,22 +44,6 @@ def keywords(pairs: Sequence[str] | None, verb: Callable[..., Any]) -> dict[str,
             raise sf.SarflowError(f"The option {key!r} is given twice. Keep one.")
         options[key] = _value(text.strip())
     return options
-
-
-def require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
-    """Refuse an option that none of several plugins has. One alone could not suggest another's that was meant."""
-    for key in options:
-        if key not in known:
-            raise sf.SarflowError(unknown("option", key, set(known)))
-
-
-def focuser_option_names(name: str | None) -> list[str]:
-    """The option names of one focuser, or of all if the data is yet to choose."""
-    from sarflow._core.plugins.kinds import Focuser
-    from sarflow._core.plugins.registry import registry
-
-    entries = registry().of_kind(Focuser) if name is None else [registry().find(Focuser, name)]
-    return [key for entry in entries for key in entry.plugin.options.model_fields]
 
 
 def _value(text: str) -> Any:

@@ -13,9 +13,8 @@ from sarflow._core.base.provenance import require_kind
 from sarflow._core.compression.sampling import Sampling
 from sarflow._core.compression.verb import unpack
 from sarflow._core.focus.conversion import as_phase_history
-from sarflow._core.metrics.arms import arms
 from sarflow._core.metrics.plane import Plane, brightest
-from sarflow._core.metrics.point_target import measure
+from sarflow._core.metrics.point_target import arms, measure
 from sarflow._core.metrics.response import Response
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.echoes import prepare
@@ -40,10 +39,10 @@ def describe(dataset: xr.Dataset) -> list[Row]:
         rows += _labelled("Grid", [_axis(dataset[name]) for name in dataset["image"].dims[-2:]])
         rows += _quality(dataset["image"])
     if "phase_error" in dataset:
-        rows += _labelled("Phase error", [_phase_error(part) + note for note, part in _by_channel(dataset).items()])
+        rows += _labelled("Phase error", [_phase_error(one) + note for note, one in _by_channel(dataset).items()])
     if "misfit" in dataset and "iterations" in dataset:
-        rows += _labelled("Recovery", [_recovery(part) + note for note, part in _by_channel(dataset).items()])
-    return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history", [])])
+        rows += _labelled("Recovery", [_recovery(one) + note for note, one in _by_channel(dataset).items()])
+    return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history") or []])
 
 
 def _labelled(label: str, texts: list[str]) -> list[Row]:
@@ -130,7 +129,7 @@ def _recovery(channel: xr.Dataset) -> str:
 
 
 def _quality(image: xr.DataArray) -> Iterator[Row]:
-    measured = {note: _measure(part) for note, part in _by_channel(image).items()}
+    measured = {note: _measure(one) for note, one in _by_channel(image).items()}
     for label in ("Entropy", "Contrast", "Brightest", "Response"):
         yield from _labelled(label, [text + note for note, rows in measured.items() for text in rows.get(label, [])])
 

@@ -1,14 +1,22 @@
 """`sarflow focus`: echoes to an image, with autofocus or recovery if it is asked for."""
 
-from typing import Annotated
+import inspect
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import sarflow as sf
-from sarflow._cli import autofocus, grids, recovery
 from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, WriteOptions, keywords, open_input
 from sarflow._cli.terminal import say, shape_of, warn
+from sarflow._core.base.errors import unknown
 
+if TYPE_CHECKING:
+    from sarflow._core.plugins.kinds import Source
+
+Span = tuple[float, float] | None
 _MANY_PIXELS = 2**28
 
 
@@ -18,14 +26,22 @@ def focus(
         typer.Argument(metavar="IN", help="A file, folder, pattern or URL, or the files of one collection."),
     ],
     out: Annotated[str, typer.Argument(metavar="OUT", help="The image to write: a .zarr, .png, .tif or .nitf.")],
-    x: grids.X = None,
-    y: grids.Y = None,
-    extent: grids.Extent = None,
-    spacing: grids.Spacing = None,
-    height: grids.Height = None,
-    ranges: grids.Range = None,
-    bearing_deg: grids.Bearing = None,
-    shape: grids.Shape = None,
+    x: Annotated[Span, typer.Option("--x", metavar="MIN MAX", help="Cartesian grid: x in metres.")] = None,
+    y: Annotated[Span, typer.Option("--y", metavar="MIN MAX", help="Cartesian grid: y in metres.")] = None,
+    extent: Annotated[
+        float | None, typer.Option(metavar="HALF", help="Cartesian grid: x and y from -HALF to HALF metres.")
+    ] = None,
+    spacing: Annotated[float | None, typer.Option(metavar="METRES", help="Cartesian grid: pixel spacing.")] = None,
+    height: Annotated[float | None, typer.Option(metavar="METRES", help="Height of either grid. Default: 0.")] = None,
+    ranges: Annotated[
+        Span, typer.Option("--range", metavar="MIN MAX", help="Polar grid: metres from x = y = 0.")
+    ] = None,
+    bearing_deg: Annotated[
+        Span, typer.Option(metavar="MIN MAX", help="Polar grid: degrees counter-clockwise from +x.")
+    ] = None,
+    shape: Annotated[
+        tuple[int, int] | None, typer.Option(metavar="BEARINGS RANGES", help="Polar grid: numbers of pixels.")
+    ] = None,
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="The focuser. Default: chosen to suit the data.")
     ] = None,
@@ -35,10 +51,25 @@ def focus(
     device: Annotated[
         str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N; torch-cpu checks the GPU's code without one.")
     ] = "cpu",
-    recoverer: recovery.Name = None,
-    autofocuser: autofocus.Name = None,
-    roi: autofocus.Roi = None,
-    max_pixels: autofocus.MaxPixels = None,
+    recoverer: Annotated[
+        str | None,
+        typer.Option(
+            "--recover",
+            metavar="NAME",
+            help="Recover compressed echoes, such as with mlrsd. --autofocus then runs in its loop: fpa, unless given.",
+        ),
+    ] = None,
+    autofocuser: Annotated[
+        str | None,
+        typer.Option("--autofocus", metavar="NAME", help="Remove the phase error with this autofocuser, such as auto."),
+    ] = None,
+    roi: Annotated[
+        list[str] | None,
+        typer.Option("--roi", metavar="DIM=MIN:MAX", help="Autofocus: estimate only within these limits. Repeatable."),
+    ] = None,
+    max_pixels: Annotated[
+        int | None, typer.Option(metavar="COUNT", help="Autofocus: the most pixels to iterate on.")
+    ] = None,
     options: Annotated[
         list[str] | None,
         typer.Option(
@@ -57,39 +88,66 @@ def focus(
 
     Whatever you leave out of a Cartesian grid is derived from the collection.
     """
-    request = grids.GridRequest(x, y, extent, spacing, height, ranges, bearing_deg, shape)
-    taper = None if window.lower() == "none" else window
-
-    from sarflow._cli.destination import require_apart
+    from sarflow._core.focus.grid_options import GridOptions
     from sarflow._core.io.saving import check_destination
+    from sarflow._core.plugins.kinds import Autofocuser, Focuser, Recoverer
 
-    require_apart(check_destination(out, overwrite=overwrite), inputs)
-    recovering = recovery.RecoveryRequest.of(recoverer, autofocuser, roi, max_pixels, options)
-    correction = recovering or autofocus.AutofocusRequest.of(autofocuser, roi, max_pixels, options)
+    stated: dict[str, Any] = {"x": x, "y": y, "extent": extent, "spacing": spacing, "height": height}
+    stated |= {"range": ranges, "bearing_deg": bearing_deg, "shape": shape}
+    flags = [_flag(key) for key, value in stated.items() if value is not None]
+    grid = GridOptions.parse(stated, _flag)
+    _require_apart(check_destination(out, overwrite=overwrite), inputs)
+    taper, recoverer = _unless_none(window), _unless_none(recoverer)
+    if recoverer and autofocuser is None:
+        autofocuser = inspect.signature(sf.recover).parameters["autofocus"].default
+    autofocuser = _unless_none(autofocuser)
+    if roi or max_pixels is not None:
+        if recoverer:
+            raise sf.SarflowError("--recover autofocuses the whole scene. Leave out --roi and --max-pixels.")
+        if not autofocuser:
+            raise sf.SarflowError("--roi and --max-pixels steer autofocus. Add --autofocus auto, or leave them out.")
+    limits = _limits(roi or ())
+    # An option goes to the outermost plugin that has it.
+    rest = keywords(options, sf.recover if recoverer else sf.autofocus if autofocuser else sf.focus)
+    outer = _option_names(Recoverer, recoverer) if recoverer else []
+    inner = _option_names(Autofocuser, autofocuser) if autofocuser else []
+    of_recoverer, of_autofocuser = ({key: rest.pop(key) for key in names if key in rest} for names in (outer, inner))
     with sf.progress("Focusing"):
         data = open_input(inputs, input_format, read_options)
         is_compressed = data.attrs.get("sarflow_kind") == "compressed"
-        if recovering and not is_compressed:
+        if recoverer and not is_compressed:
             raise sf.SarflowError("--recover needs compressed echoes, as sf.compress makes. Leave it out.")
-        if is_compressed and correction and not recovering:
+        if is_compressed and autofocuser and not recoverer:
             raise sf.SarflowError("Compressed echoes are autofocused while they are recovered. Add --recover mlrsd.")
         if "image" in data:
-            flags = request.flags + [flag for flag, value in (("--method", method), ("--window", taper)) if value]
-            _require_image_options(correction is not None, flags)
-        if correction is None:
-            image = sf.focus(
-                data, method, grid=request.grid(data), window=taper, device=device, **keywords(options, sf.focus)
+            others = [flag for flag, value in (("--method", method), ("--window", taper)) if value]
+            _require_image_options(autofocuser is not None, flags + others)
+        # Without any of its options, the grid is left to the focuser.
+        imaging: dict[str, Any] = {"grid": grid.grid(data) if flags else None, "window": taper, "device": device}
+        if recoverer or autofocuser:
+            imaging |= {"focuser": method, "focuser_options": rest}
+            # One plugin alone could not suggest another's option that was meant.
+            known = {*outer, *inner, *([] if "image" in data else _option_names(Focuser, method))}
+            if strays := [key for key in rest if key not in known]:
+                raise sf.SarflowError(unknown("option", strays[0], known))
+        if recoverer:
+            image = sf.recover(
+                data, recoverer, autofocuser, autofocus_options=of_autofocuser, **imaging, **of_recoverer
+            )
+        elif autofocuser:
+            image = sf.autofocus(
+                data, autofocuser, roi=limits or None, max_pixels=max_pixels, **imaging, **of_autofocuser
             )
         else:
-            image = correction.apply(data, method, request.grid(data), taper, device)
-        if not request.flags and "image" not in data and image["image"].size > _MANY_PIXELS:
+            image = sf.focus(data, method, **imaging, **rest)
+        if not flags and "image" not in data and image["image"].size > _MANY_PIXELS:
             warn(
                 f"The default grid has {shape_of(image)} pixels, which will take long. If that is unexpected, press "
                 "Ctrl-C and check the track's length with `sarflow info`, or choose a part with --x and --y."
             )
         sf.save(image, out, overwrite=overwrite, **keywords(write_options, sf.save))
-    if recovering:
-        say(f"Recovered by {recovering.name}, with {recovering.autofocuser or 'no'} autofocus")
+    if recoverer:
+        say(f"Recovered by {recoverer}, with {autofocuser or 'no'} autofocus")
     elif is_compressed:
         say("Zero-filled what the compressed echoes lack. Add --recover mlrsd for a cleaner image.")
     say(f"Wrote {out}: {shape_of(image)}")
@@ -105,3 +163,51 @@ def _require_image_options(has_autofocus: bool, flags_for_echoes: list[str]) -> 
         raise sf.SarflowError(
             f"The input holds an image already, so leave out {' and '.join(flags_for_echoes)}, which only echoes take."
         )
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _unless_none(name: str | None) -> str | None:
+    return None if name is None or name.lower() == "none" else name
+
+
+def _option_names(kind: type[Any], name: str | None) -> list[str]:
+    """Those of one plugin, or of all of its kind if the data is yet to choose."""
+    from sarflow._core.plugins.registry import registry
+
+    entries = registry().of_kind(kind) if name is None else [registry().find(kind, name)]
+    return [key for entry in entries for key in entry.plugin.options.model_fields]
+
+
+def _limits(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
+    limits: dict[str, tuple[float, float]] = {}
+    for text in texts:
+        dim, _, span = (part.strip() for part in text.partition("="))
+        try:
+            low, high = map(float, span.split(":"))
+        except ValueError:
+            raise sf.SarflowError(f"Write --roi as DIM=MIN:MAX, such as x=-10:25, not {text!r}.") from None
+        if dim in limits:
+            raise sf.SarflowError(f"--roi limits {dim!r} twice. Keep one.")
+        limits[dim] = low, high
+    return limits
+
+
+def _require_apart(target: "Source", inputs: Sequence[str]) -> None:
+    """Raise a `SarflowError` if replacing `target` would destroy one of `inputs`."""
+    from fsspec.implementations.local import LocalFileSystem
+
+    from sarflow._core.io.datasets import DataSet
+    from sarflow._core.io.locations import gather
+
+    if not target.filesystem.exists(target.paths[0]) or DataSet.named(inputs) is not None:
+        return
+    source = gather(inputs)
+    if source.filesystem != target.filesystem:
+        return
+    is_local = isinstance(source.filesystem, LocalFileSystem)
+    for path in source.paths:
+        if Path(os.path.realpath(path) if is_local else path).is_relative_to(target.paths[0]):
+            raise sf.SarflowError(f"Writing {target.name} would destroy the input. Choose another name.")

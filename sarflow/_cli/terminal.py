@@ -33,8 +33,8 @@ def table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][:-1]
     room = shutil.get_terminal_size().columns - sum(widths)
     wrap = sys.stdout.isatty() and room >= _NARROWEST_COLUMN
-    for *cells, last in rows:
-        start = "".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
+    for *fields, last in rows:
+        start = "".join(field.ljust(width) for field, width in zip(fields, widths, strict=True))
         lines = textwrap.wrap(last, room, break_on_hyphens=False) if wrap else [last]
         say((start + f"\n{' ' * len(start)}".join(lines)).rstrip())
 

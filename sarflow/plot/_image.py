@@ -13,8 +13,7 @@ from sarflow._core.base.arrays import Real
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import require_kind
 from sarflow._core.radar.images import LAYOUTS
-from sarflow.plot._levels import cell_bounds, decibels, mean_power
-from sarflow.plot._raster import pixel_edges, polar, rectangular
+from sarflow.plot._raster import block_bounds, decibels, mean_power, pixel_edges, polar, rectangular
 
 _SCREEN_PIXELS = 1024
 _DPI = 128
@@ -51,7 +50,7 @@ def image(
         raise SarflowError(f"ax must be {count} matplotlib Axes, one for each channel. Or select a channel.")
 
     size = _SCREEN_PIXELS if count == 1 else _SCREEN_PIXELS * 3 // 4
-    bounds = [cell_bounds(pixels.sizes[name], size) for name in (up, across)]
+    bounds = [block_bounds(pixels.sizes[name], size) for name in (up, across)]
     edges = [pixel_edges(name, pixels[name].values.astype(float)) for name in (up, across)]
     up_edges, across_edges = edges[0][bounds[0]], edges[1][bounds[1]]
     power = mean_power(pixels.data, *bounds)

@@ -21,7 +21,7 @@ def phase_error(result: Phases, truth: Phases | None = None) -> Figure:
     Args:
         result: One channel of an autofocus result, or phases in radians.
         truth: The true error, shaped alike. The estimate is then drawn with the truth's constant and linear terms
-            and whole turns, and what remains between them is drawn too, as `sf.metrics.phase_residual` measures it.
+            and whole cycles, and what remains between them is drawn too, as `sf.metrics.phase_residual` measures it.
     """
     if truth is None:
         phases, left = in_order(labelled_phases(result, "result")), None
@@ -55,7 +55,7 @@ def phase_error(result: Phases, truth: Phases | None = None) -> Figure:
 
 
 def _unwrapped(phases: Real) -> Real:
-    """A smooth phase without its jumps of whole turns. A rough one, or a table, stays as it is."""
+    """A smooth phase without its jumps of whole cycles. A rough one, or a table, stays as it is."""
     if phases.ndim > 1 or len(phases) < 2:
         return phases
     unwrapped = np.unwrap(phases)

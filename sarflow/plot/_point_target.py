@@ -25,8 +25,8 @@ def point_target(image: Image, near: Near = None, *, align: bool = False, extent
     floor = float(np.clip(np.nan_to_num(min(result.pslr_db.values()), nan=-30) - 30, -100, -45))
 
     figure = Figure(figsize=(12, 5.6), dpi=110, layout="constrained")
-    cells = figure.add_gridspec(2, 2)
-    panel = figure.add_subplot(cells[:, 0])
+    layout = figure.add_gridspec(2, 2)
+    panel = figure.add_subplot(layout[:, 0])
     radius = extent * np.abs([cut.direction for cut in cuts]).max(axis=0)
     places = np.linspace(
         np.maximum(response.place - radius, 0), np.minimum(response.place + radius, plane.last), _SAMPLES
@@ -56,7 +56,7 @@ def point_target(image: Image, near: Near = None, *, align: bool = False, extent
         dim, unit, cut, colour = plane.dims[axis], plane.units[axis], cuts[axis], f"C{row}"
         ends = plane.coordinates(response.place + np.outer(cut.offsets[[0, -1]], cut.direction))
         panel.plot(ends[:, 1], ends[:, 0], color=colour, linewidth=0.8, linestyle="--")
-        graph = figure.add_subplot(cells[row, 1])
+        graph = figure.add_subplot(layout[row, 1])
         graph.plot(cut.offsets * result.width[dim] * np.sign(plane.step[axis]), _decibels(cut.magnitude), color=colour)
         graph.axhline(result.pslr_db[dim], color="gray", linewidth=0.8, linestyle=":")
         graph.set(ylim=(floor, max(0, result.pslr_db[dim]) + 3), ylabel="power (dB)")

@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 import sarflow as sf
-from sarflow._cli import demo_scene
+from sarflow._cli.demo import scatterers
 
 
 def test_every_scatterer_appears_at_its_level_and_nothing_else(run):
@@ -20,7 +20,7 @@ def test_every_scatterer_appears_at_its_level_and_nothing_else(run):
     assert stored.cost[-1] < stored.cost[0] - 1
     assert np.ptp(stored.phase_error.values) > 10
     image = abs(stored.image)
-    positions, amplitudes = demo_scene.scatterers()
+    positions, amplitudes = scatterers()
     x, y = xr.DataArray(positions[:, 0]), xr.DataArray(positions[:, 1])
     gain = image.sel(x=x, y=y, method="nearest").values / amplitudes
     np.testing.assert_allclose(gain, gain.mean(), rtol=0.1)

@@ -1,3 +1,5 @@
+import dataclasses
+import functools
 import re
 import shutil
 import socket
@@ -10,7 +12,7 @@ from distributed import LocalCluster
 
 import sarflow as sf
 from loopback import loopback
-from sarflow._core.batch import recipe, runner
+from sarflow._core.batch import recipe, runner, steps
 from sarflow.plugin import fingerprint
 
 RECIPE = """
@@ -147,7 +149,7 @@ steps:
   - compress: {azimuth: 7}
   - regularize: {reference: square}
   - recover: {method: mlsrd, window: han, grid: {x: [5, 1]}, autofocus_options: {speed: 1}}
-  - autofocus: {iterations: -1, method: mea, window: hann, roi: {x: [2, 1]}}
+  - autofocus: {iterations: -1, method: mea, window: hann, roi: {x: [2, 1], w: [0, 1]}, max_pixels: 0}
   - focus: {method: range-doppler, grid: {extent: 3}}
 outputs: [a.jpg, "{stem.__class__}.png", ../a.png, {name: a.png, titel: x}]
 """)
@@ -160,7 +162,7 @@ outputs: [a.jpg, "{stem.__class__}.png", ../a.png, {name: a.png, titel: x}]
         "step 2": ["azimuth=7"],
         "step 3": ["square", "compress gives compressed echoes"],
         "step 4": ["'mlrsd'", "'hann'", "lower one first", "'speed'", "needs compressed echoes"],
-        "step 5": ["iterations=-1", "takes no window", "lower limit"],
+        "step 5": ["iterations=-1", "takes no window", "lower limit", "'w'", "max_pixels"],
         "step 6": ["Leave the grid out", "gives an image"],
         "output 1": ["Cannot tell the format"],
         "output 2": ["placeholders"],
@@ -196,10 +198,27 @@ def test_urls_are_inputs_and_outputs(batch, echoes, tmp_path):
     assert [counts(batch(f"{root}/in/*.zarr", "--out", f"{root}/out")) for _ in "12"] == [(1, 0, 0), (0, 1, 0)]
 
 
+def test_a_verbs_signature_says_what_a_step_may_hold(batch, monkeypatch):
+    def scaled(data, factor: float = 1.0):
+        return data.assign(image=factor * data["image"])
+
+    monkeypatch.setitem(steps.VERBS, "scale", steps.Verb(scaled, None, (steps.IMAGE,), steps.IMAGE))
+    Path("r.yaml").write_text(RECIPE.replace("outputs", "  - scale: {factor: much}\noutputs"))
+    assert "factor='much' is not valid" in batch("in/a.zarr").err
+    Path("r.yaml").write_text(RECIPE.replace("outputs", "  - scale: {factor: 3}\noutputs"))
+    batch("in/a.zarr")
+    assert abs(pixels("results/a.zarr")).max() == pytest.approx(3, abs=0.05)
+
+
 def test_a_device_is_passed_on_unless_it_is_the_cpu(batch, monkeypatch):
     devices, focus = [], sf.focus
     monkeypatch.setattr("sarflow._core.runtime.devices.Device.require", lambda self: None)
-    monkeypatch.setattr(sf, "focus", lambda data, device=None, **rest: devices.append(device) or focus(data, **rest))
+
+    @functools.wraps(focus)
+    def spy(data, device=None, **rest):
+        return devices.append(device) or focus(data, **rest)
+
+    monkeypatch.setitem(steps.VERBS, "focus", dataclasses.replace(steps.VERBS["focus"], function=spy))
     batch("in/a.zarr")
     batch("in/a.zarr", "--device", "cuda")
     assert devices == [None, "cuda"]

@@ -13,8 +13,7 @@ from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
-from sarflow._core.base.errors import SarflowError
-from sarflow._core.batch.faults import Faults
+from sarflow._core.base.errors import Faults, SarflowError
 from sarflow._core.batch.recipe import Output, Recipe
 from sarflow._core.io.datasets import DataSet
 from sarflow._core.io.locations import gather, locate

@@ -11,9 +11,8 @@ from typing import Any
 
 import xarray as xr
 
-from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.base.errors import Faults, SarflowError, unknown
 from sarflow._core.base.provenance import KIND_NAMES
-from sarflow._core.batch.faults import Faults
 from sarflow._core.batch.steps import Step, parse_steps
 from sarflow._core.io import opening
 from sarflow._core.io.catalog import Catalog

@@ -2,42 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, get_type_hints
 
 import numpy as np
+import pydantic
 import xarray as xr
 
-from sarflow._core.base.errors import SarflowError, unknown
+from sarflow._core.autofocus.verb import autofocus
+from sarflow._core.base.arrays import number
+from sarflow._core.base.errors import Faults, SarflowError, unknown
 from sarflow._core.base.options import Options, parse_options
-from sarflow._core.batch import settings
-from sarflow._core.batch.faults import Faults
+from sarflow._core.compression.verb import compress
+from sarflow._core.focus.grid_options import GridOptions
+from sarflow._core.focus.verb import focus
 from sarflow._core.plugins.kinds import Autofocuser, Focuser, Plugin, Recoverer, Regularizer
 from sarflow._core.plugins.registry import registry
 from sarflow._core.psf.reference import ellipse
+from sarflow._core.psf.verb import combine, regularize
+from sarflow._core.radar.images import LAYOUTS
 from sarflow._core.radar.windows import Window
+from sarflow._core.recovery.verb import recover
 
 ECHOES, COMPRESSED, IMAGE = "echoes", "compressed echoes", "an image"
 _FOR_ECHOES = ("focuser", "focuser_options", "grid", "window")
 
 
-class _Verb(NamedTuple):
-    keywords: type[Options]
+@dataclass(frozen=True)
+class Verb:
+    function: Callable[..., xr.Dataset]
     plugin: type[Plugin[Any]] | None
     """The kind that `method` names. The verbs that have one also take a device."""
     takes: tuple[str, ...]
     gives: str
 
+    @functools.cached_property
+    def keywords(self) -> type[Options]:
+        """What a recipe may say: the function's own keywords. Any other key is an option of its plugin."""
+        types = get_type_hints(self.function, include_extras=True) | {"grid": dict[str, Any] | None}
+        _, *parameters = inspect.signature(self.function).parameters.values()
+        fields: dict[str, Any] = {
+            each.name: (types[each.name], each.default)
+            for each in parameters
+            if each.name != "device" and each.kind != each.VAR_KEYWORD
+        }
+        return pydantic.create_model("StepOptions", __base__=Options, **fields)
 
-_VERBS = {
-    "focus": _Verb(settings.Focus, Focuser, (ECHOES, COMPRESSED), IMAGE),
-    "autofocus": _Verb(settings.Autofocus, Autofocuser, (ECHOES, IMAGE), IMAGE),
-    "compress": _Verb(settings.Compress, None, (ECHOES,), COMPRESSED),
-    "recover": _Verb(settings.Recover, Recoverer, (COMPRESSED,), IMAGE),
-    "regularize": _Verb(settings.Regularize, Regularizer, (IMAGE,), IMAGE),
-    "combine": _Verb(settings.Combine, None, (IMAGE,), IMAGE),
+
+VERBS = {
+    "focus": Verb(focus, Focuser, (ECHOES, COMPRESSED), IMAGE),
+    "autofocus": Verb(autofocus, Autofocuser, (ECHOES, IMAGE), IMAGE),
+    "compress": Verb(compress, None, (ECHOES,), COMPRESSED),
+    "recover": Verb(recover, Recoverer, (COMPRESSED,), IMAGE),
+    "regularize": Verb(regularize, Regularizer, (IMAGE,), IMAGE),
+    "combine": Verb(combine, None, (IMAGE,), IMAGE),
 }
 
 
@@ -50,28 +71,28 @@ class Step:
 
     @property
     def gives(self) -> str:
-        return _VERBS[self.verb].gives
+        return VERBS[self.verb].gives
 
     def apply(self, data: xr.Dataset, device: str) -> xr.Dataset:
         keywords = dict(self.keywords)
-        if isinstance(grid := keywords.get("grid"), settings.Cartesian):
+        if grid := keywords.get("grid"):
             if "image" in data:
                 raise SarflowError(f"The {self.verb} step has a grid, which is for echoes, but this is an image.")
-            keywords["grid"] = grid.over(data)
-        if device != "cpu" and _VERBS[self.verb].plugin:
+            keywords["grid"] = grid.grid(data)
+        if device != "cpu" and VERBS[self.verb].plugin:
             keywords["device"] = device
-        return getattr(import_module("sarflow"), self.verb)(data, **keywords)
+        return VERBS[self.verb].function(data, **keywords)
 
 
 def parse_steps(entries: list[Any], faults: Faults) -> list[Step]:
     """The steps, which are fit to run only if nothing was added to `faults`."""
     steps: list[Step] = []
     earlier: list[Step] = []
-    for number, entry in enumerate(entries, 1):
+    for count, entry in enumerate(entries, 1):
         step = None
-        with faults.at(f"step {number}"):
+        with faults.at(f"step {count}"):
             verb, written = _split(entry)
-            place = f"step {number} ({verb})"
+            place = f"step {count} ({verb})"
             step = Step(verb, written, _keywords(verb, written, faults, place))
             with faults.at(place):
                 _require_order(step, earlier)
@@ -88,15 +109,15 @@ def _split(entry: Any) -> tuple[str, dict[str, Any]]:
             f"Write one verb with its settings indented beneath it, or as 'focus: {{window: hann}}', not {entry!r:.80}."
         )
     ((verb, written),) = entry.items()
-    if verb not in _VERBS:
-        raise SarflowError(unknown("verb", verb, _VERBS))
+    if verb not in VERBS:
+        raise SarflowError(unknown("verb", verb, VERBS))
     if not isinstance(written, dict | None):
         raise SarflowError(f"The settings of {verb} are 'key: value', such as 'method: NAME', not {written!r:.60}.")
     return verb, written or {}
 
 
 def _keywords(verb: str, written: Mapping[str, Any], faults: Faults, place: str) -> dict[str, Any]:
-    model, kind = _VERBS[verb][:2]
+    model, kind = VERBS[verb].keywords, VERBS[verb].plugin
     own = {name: field.default for name, field in model.model_fields.items()}
     options = {key: value for key, value in written.items() if key not in own and kind}
     unread = set()
@@ -109,11 +130,16 @@ def _keywords(verb: str, written: Mapping[str, Any], faults: Faults, place: str)
     with faults.at(place):
         Window.parse(own.get("window"))
     with faults.at(place):
-        own |= {"grid": settings.parse_grid(own["grid"]) if own["grid"] else None} if "grid" in own else {}
+        own |= {"grid": GridOptions.parse(own["grid"]) if own["grid"] else None} if "grid" in own else {}
     with faults.at(place):
         ellipse(own.get("reference"), np.eye(2))
+    if own.get("max_pixels") is not None:
+        with faults.at(place):
+            number("max_pixels", own["max_pixels"], positive=True)
     for dim, (low, high) in (own.get("roi") or {}).items():
-        if low > high:
+        if dim not in (dims := {name for layout in LAYOUTS for name in layout}):
+            faults.add(place, unknown("roi dimension", dim, dims))
+        elif low > high:
             faults.add(place, f"roi must give the lower limit of {dim} first, not {low:g} and then {high:g}.")
     if kind and "method" not in unread:
         with faults.at(place):
@@ -161,9 +187,9 @@ def _require_order(step: Step, earlier: list[Step]) -> None:
     """The first step may meet anything: each input is checked when it is opened."""
     if not earlier:
         return
-    last, takes = earlier[-1], _VERBS[step.verb].takes
+    last, takes = earlier[-1], VERBS[step.verb].takes
     if last.gives not in takes:
-        makers = [name for name, verb in _VERBS.items() if verb.gives in takes and last.gives in verb.takes]
+        makers = [name for name, verb in VERBS.items() if verb.gives in takes and last.gives in verb.takes]
         remedy = f"Put {' or '.join(makers)} between them" if makers else "Reorder the steps, or leave one out"
         raise SarflowError(f"It needs {' or '.join(takes)}, but {last.verb} gives {last.gives}. {remedy}.")
     if step.verb == "autofocus" and (given := [key for key in _FOR_ECHOES if step.written.get(key)]):

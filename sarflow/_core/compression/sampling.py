@@ -82,8 +82,8 @@ def _uniform(projection: Projection, count: int) -> Real:
 
 @functools.lru_cache(maxsize=4)
 def _matrix(projection: Projection) -> Real:
-    radius, turn = _uniform(projection, 2 * projection.size * projection.kept).reshape(2, projection.size, -1)
-    basis, triangle = np.linalg.qr(np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * turn))
+    radius, cycles = _uniform(projection, 2 * projection.size * projection.kept).reshape(2, projection.size, -1)
+    basis, triangle = np.linalg.qr(np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * cycles))
     # With a positive diagonal the factorisation is unique, whichever library makes it.
     return np.ascontiguousarray((basis * np.sign(np.diag(triangle))).T, np.float32)
 

@@ -1,26 +1,28 @@
 """`sf.compress`, and the way back to echoes with zeros for what was not measured."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from pydantic import Field, NonNegativeInt
 
 from sarflow._core.base.arrays import checked, lazy_samples, number, sample_array
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.options import parse_options
 from sarflow._core.base.provenance import own_step, require_kind, stamp
-from sarflow._core.compression.sampling import Projection, Sampling
+from sarflow._core.compression.sampling import Kind, Projection, Sampling
 from sarflow._core.radar.echoes import prepare
 from sarflow._core.runtime.chunking import whole_lines
 
+Share = Annotated[float, Field(gt=0, le=1)]
 _DIMS = ("channel", "measured_pulse", "measured_sample")
 # A dense matrix costs its size in memory and more in time to make, and is applied twice in every round.
 _DENSE_BY_DEFAULT, _DENSE_AT_MOST = 1024, 16384
 
 
 def compress(
-    echoes: xr.Dataset, azimuth: float = 0.7, range: float = 0.7, seed: int = 0, kind: str | None = None
+    echoes: xr.Dataset, azimuth: Share = 0.7, range: Share = 0.7, seed: NonNegativeInt = 0, kind: Kind | None = None
 ) -> xr.Dataset:
     """Keep `azimuth × range` of the samples, as random combinations from which `recover` forms an image.
 

@@ -71,9 +71,11 @@ class Chip:
     def at(self, places: Real) -> Complex:
         """The baseband image at `places(point, 2)`."""
         (down, top), (across, left) = self._weights(places[:, 0], 0), self._weights(places[:, 1], 1)
-        patches = sliding_window_view(self._baseband, (len(_TAPS), len(_TAPS)))
-        parts = (slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(places), _POINTS_AT_ONCE))
-        return np.concatenate([(down[p, None] @ patches[top[p], left[p]] @ across[p, :, None]).ravel() for p in parts])
+        windows = sliding_window_view(self._baseband, (len(_TAPS), len(_TAPS)))
+        batches = (slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(places), _POINTS_AT_ONCE))
+        return np.concatenate(
+            [(down[p, None] @ windows[top[p], left[p]] @ across[p, :, None]).ravel() for p in batches]
+        )
 
     def value(self, place: Real) -> complex:
         """The image itself at `place`, with the alias of the carrier that is nearest zero."""

@@ -11,7 +11,7 @@ import xarray as xr
 from sarflow._core.base.arrays import Real, number
 from sarflow._core.base.errors import SarflowError, unknown
 from sarflow._core.metrics.chip import MARGIN, Chip
-from sarflow._core.metrics.pixels import Image, require_finite, survey
+from sarflow._core.metrics.pixels import Image, by_bands, require_finite
 from sarflow._core.metrics.plane import Index, Near, Plane
 from sarflow._core.metrics.point_target import one_width
 from sarflow._core.metrics.response import Response
@@ -45,7 +45,7 @@ def ghost_ratio(
 
     low, high = strip.bounds(plane)
     part = plane.pixels[low[0] : high[0], low[1] : high[1]]
-    found = np.concatenate(survey(part, functools.partial(_gather, strip, low)))
+    found = np.concatenate(by_bands(part, functools.partial(_gather, strip, low)))
     require_finite(found, "ghost_ratio")
     radius = np.maximum(1, response.widths / 2)
     centres = _candidates(found, radius)

@@ -20,7 +20,7 @@ _SPARSEST = 64
 def phase_residual(estimate: Phases, truth: Phases, weights: ArrayLike | None = None) -> float:
     """The RMS in radians of `estimate` − `truth`, less the constant and linear terms that do not blur an image.
 
-    Whole turns count for nothing, so either phase may be wrapped or white. The measure therefore levels off near
+    Whole cycles count for nothing, so either phase may be wrapped or white. The measure therefore levels off near
     π/√3 = 1.81, the value for unrelated phases.
 
     Args:

@@ -86,19 +86,19 @@ def _summarize_chunk(summary: Callable[..., Summary], *chunks: NDArray[Any]) -> 
     return [summary(*(widened(one[start : start + _PIXELS_AT_ONCE]) for one in flat)) for start in starts]
 
 
-def survey(pixels: Any, look: Callable[[NDArray[np.float64], int, int], Summary]) -> list[Summary]:
+def by_bands(pixels: Any, look: Callable[[NDArray[np.float64], int, int], Summary]) -> list[Summary]:
     """`look(magnitude, first row, first column)` for each band of rows in each chunk of 2-D `pixels`."""
     if not isinstance(pixels, da.Array):
-        return _survey_chunk(pixels, look, 0, 0)
+        return _bands_of_chunk(pixels, look, 0, 0)
     tops, lefts = (np.cumsum((0, *sizes)).tolist() for sizes in pixels.chunks)
     tasks = [
-        dask.delayed(_survey_chunk)(chunk, look, tops[row], lefts[column])
+        dask.delayed(_bands_of_chunk)(chunk, look, tops[row], lefts[column])
         for (row, column), chunk in np.ndenumerate(pixels.to_delayed())
     ]
     return [piece for chunk in dask.compute(*tasks) for piece in chunk]
 
 
-def _survey_chunk(
+def _bands_of_chunk(
     chunk: NDArray[Any], look: Callable[[NDArray[np.float64], int, int], Summary], top: int, left: int
 ) -> list[Summary]:
     if not chunk.size:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sarflow._core.base.arrays import Complex, Real, real_array
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.metrics.pixels import Image, labels_of, pixels_of, require_finite, survey
+from sarflow._core.metrics.pixels import Image, by_bands, labels_of, pixels_of, require_finite
 from sarflow._core.radar.images import LAYOUTS
 
 Near = Mapping[str, float] | Sequence[float] | None
@@ -119,7 +119,7 @@ class Plane:
 
 def brightest(pixels: Any) -> tuple[Index, float]:
     """The index and magnitude of the brightest of 2-D `pixels`, or of a NaN, found a chunk at a time."""
-    found = np.array(survey(pixels, _brightest))
+    found = np.array(by_bands(pixels, _brightest))
     magnitude, *index = found[found[:, 0].argmax()]
     return np.array(index, dtype=np.intp), float(magnitude)
 

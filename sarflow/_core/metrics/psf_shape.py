@@ -55,10 +55,10 @@ def psf_shape(image: Image, near: Near = None, threshold_db: float = -10.0) -> P
     anisotropy = float(np.sqrt(moments[1] / moments[0]))
     angle = np.arctan2(*axes[:, 1])
 
-    turn = np.radians(plane.coordinates(response.place)[0]) if plane.is_polar else 0.0
+    bearing = np.radians(plane.coordinates(response.place)[0]) if plane.is_polar else 0.0
     spacing = plane.pitch(response.place) * (rows[1] - rows[0], columns[1] - columns[0])
     spline = scipy.ndimage.spline_filter(magnitude)
-    major, minor = (_width(spline, spacing, angle - turn + quarter) for quarter in (0, np.pi / 2))
+    major, minor = (_width(spline, spacing, angle - bearing + quarter) for quarter in (0, np.pi / 2))
     response.warn()
     orientation = round(float(np.degrees(angle)), 6) % 180 if anisotropy >= _ROUND else np.nan
     return PsfShape(anisotropy, orientation, major, minor)

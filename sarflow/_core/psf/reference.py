@@ -17,7 +17,7 @@ from sarflow._core.radar.spectral_support import REFERENCE_WIDTH
 _NEARLY_ROUND = 2.0
 
 
-class Widths(Options):
+class ReferenceOptions(Options):
     width: PositiveFloat | tuple[PositiveFloat, PositiveFloat]
     """The half-power width in metres, or that along `orientation_deg` and that across it."""
     orientation_deg: float = 0.0
@@ -47,14 +47,16 @@ def describe(axes: Real) -> dict[str, Any]:
     return {"width": (REFERENCE_WIDTH / bands[::-1]).tolist(), "orientation_deg": float(orientation)}
 
 
-def _stated(reference: Any) -> Widths:
+def _stated(reference: Any) -> ReferenceOptions:
     if np.ndim(reference) > 1:
         raise SarflowError("A reference image needs its x and y coordinates: give it as a Dataset or a DataArray.")
-    return parse_options(Widths, reference if isinstance(reference, Mapping) else {"width": reference}, "reference")
+    return parse_options(
+        ReferenceOptions, reference if isinstance(reference, Mapping) else {"width": reference}, "reference"
+    )
 
 
-def _measured(image: xr.Dataset | xr.DataArray) -> Widths:
+def _measured(image: xr.Dataset | xr.DataArray) -> ReferenceOptions:
     shape = psf_shape(image)
-    return Widths(
+    return ReferenceOptions(
         width=(shape.major_width, shape.minor_width), orientation_deg=float(np.nan_to_num(shape.orientation_deg))
     )

@@ -13,22 +13,22 @@ from scipy import fft
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.options import Options
 from sarflow._core.plugins.kinds import Regularizer
-from sarflow._core.psf.survey import Spot, Survey
+from sarflow._core.psf.spectrum import ImageGeometry, Spectrum
 from sarflow._core.radar.spectral_support import REFERENCE_WIDTH
 from sarflow._core.runtime.devices import Device
 
 # In widths of the reference: a tile's margin, and the least and the most between tiles' centres.
 _MARGIN, _LEAST_PITCH, _MOST_PITCH = 6, 12, 96
-# Over this share of the range the support turns by about 4°, which moves its edges by less than a taper notices.
+# Over this share of the range the support cycles by about 4°, which moves its edges by less than a taper notices.
 _STEADY = 0.14
 _CHUNK = 2048
 
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """Overlapping tiles on a lattice that does not depend on the chunks. Their weights add up to 1: no seams show."""
+    """Overlapping tiles that do not depend on the chunks. Their weights add up to 1, so no seams show."""
 
-    survey: Survey
+    geometry: ImageGeometry
     axes: Real
     plugin: Regularizer[Any]
     options: Options
@@ -38,21 +38,24 @@ class Tiling:
 
     @classmethod
     def of(
-        cls, survey: Survey, spot: Spot, axes: Real, plugin: Regularizer[Any], options: Options, device: Device
+        cls,
+        geometry: ImageGeometry,
+        spectrum: Spectrum,
+        axes: Real,
+        plugin: Regularizer[Any],
+        options: Options,
+        device: Device,
     ) -> Tiling:
-        view = survey.view(spot, axes)
+        view = geometry.view(spectrum, axes)
         widths = REFERENCE_WIDTH * np.linalg.norm(np.linalg.inv(view.reference), axis=1)
-        distance = min(
-            np.linalg.norm(survey.track[name].values - spot.point, axis=1).min()
-            for name in ("tx_position", "rx_position")
-        )
+        distance = np.linalg.norm(geometry.antennas - spectrum.point, axis=-1).min()
         pitch = np.clip(
-            _STEADY * distance / np.linalg.norm(spot.steps, axis=1), _LEAST_PITCH * widths, _MOST_PITCH * widths
+            _STEADY * distance / np.linalg.norm(spectrum.steps, axis=1), _LEAST_PITCH * widths, _MOST_PITCH * widths
         )
-        shape = np.array(survey.grid.shape)
+        shape = np.array(geometry.grid.shape)
         rows, columns = shape / np.ceil(shape / pitch)
         above, beside = np.ceil(_MARGIN * widths).astype(int).tolist()
-        return cls(survey, axes, plugin, options, (rows, columns), (above, beside), device)
+        return cls(geometry, axes, plugin, options, (rows, columns), (above, beside), device)
 
     def apply(self, pixels: da.Array) -> da.Array:
         # A chunk needs every tile that touches it, whole.
@@ -67,8 +70,8 @@ class Tiling:
 
     def _chunk(self, pixels: da.Array, corner: tuple[int, int], depth: list[int]) -> da.Array:
         wanted = [slice(start, min(start + _CHUNK, size)) for start, size in zip(corner, pixels.shape, strict=True)]
-        held = [slice(max(part.start - reach, 0), part.stop + reach) for part, reach in zip(wanted, depth, strict=True)]
-        chunks = tuple((part.stop - part.start,) for part in wanted)
+        held = [slice(max(span.start - reach, 0), span.stop + reach) for span, reach in zip(wanted, depth, strict=True)]
+        chunks = tuple((span.stop - span.start,) for span in wanted)
         compute = self.device.task(self._compute)
         return pixels[tuple(held)].rechunk(-1).map_blocks(compute, held, wanted, chunks=chunks, meta=pixels._meta)
 
@@ -77,34 +80,27 @@ class Tiling:
         for (rows, row, down), (columns, column, across) in product(
             *(self._tiles(axis, wanted[axis]) for axis in (0, 1))
         ):
-            local = tuple(_from(part, whole.start) for part, whole in zip((rows, columns), held, strict=True))
+            local = tuple(_from(span, whole.start) for span, whole in zip((rows, columns), held, strict=True))
             tile = block[local]
-            if tile.any() and (spot := self.survey.spot(row, column)) and abs(np.linalg.det(spot.in_pixels)) > 1e-12:
-                carrier = self.survey.carrier(spot, rows, columns)
-                baseband = tile * carrier.conj() * self.survey.levelling(spot, rows, columns)
+            if (
+                tile.any()
+                and (spectrum := self.geometry.spectrum_at(row, column))
+                and abs(np.linalg.det(spectrum.in_pixels)) > 1e-12
+            ):
+                carrier = self.geometry.carrier(spectrum, rows, columns)
+                baseband = tile * carrier.conj() * self.geometry.levelling(spectrum, rows, columns)
                 # Zeros beyond the margins keep the filters from wrapping round at the image's edges.
-                padding = [
-                    (0, fft.next_fast_len(size + margin) - size)
-                    for size, margin in zip(tile.shape, self.margin, strict=True)
-                ]
-                padding = [(after // 2, after - after // 2) for _, after in padding]
-                patch = self.survey.flattened(spot, np.pad(baseband, padding))
-                view = replace(self.survey.view(spot, self.axes), device=self.device)
-                patch = self.plugin.regularize(patch, view, self.options)
-                tile = (
-                    patch[
-                        tuple(
-                            slice(before, before + size) for (before, _), size in zip(padding, tile.shape, strict=True)
-                        )
-                    ]
-                    * carrier
-                )
+                spare = [fft.next_fast_len(size) for size in np.add(tile.shape, self.margin)] - np.array(tile.shape)
+                padded = self.geometry.flattened(spectrum, np.pad(baseband, np.c_[spare // 2, spare - spare // 2]))
+                view = replace(self.geometry.view(spectrum, self.axes), device=self.device)
+                inner = tuple(map(slice, spare // 2, spare // 2 + tile.shape))
+                tile = self.plugin.regularize(padded, view, self.options)[inner] * carrier
             result[local] += tile * np.outer(down, across)
-        return result[tuple(_from(part, whole.start) for part, whole in zip(wanted, held, strict=True))]
+        return result[tuple(_from(span, whole.start) for span, whole in zip(wanted, held, strict=True))]
 
     def _tiles(self, axis: int, wanted: slice) -> list[tuple[slice, int, Real]]:
         """Along one axis, the span, centre and weights of each tile that reaches into `wanted`."""
-        pitch, margin, size = self.pitch[axis], self.margin[axis], self.survey.grid.shape[axis]
+        pitch, margin, size = self.pitch[axis], self.margin[axis], self.geometry.grid.shape[axis]
         count, blend, tiles = round(size / pitch), pitch / 4, []
         for index in range(count):
             start, stop = index * pitch, (index + 1) * pitch
@@ -118,5 +114,5 @@ class Tiling:
         return tiles
 
 
-def _from(part: slice, origin: int) -> slice:
-    return slice(part.start - origin, part.stop - origin)
+def _from(span: slice, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)

@@ -1,4 +1,4 @@
-"""`sf.regularize`: gives every channel of an image the same point spread function, tile by tile."""
+"""`sf.regularize` gives every channel of an image the same point spread function, and `sf.combine` merges them."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from sarflow._core.base.errors import SarflowError, warn
-from sarflow._core.base.provenance import stamp
+from sarflow._core.base.provenance import own_step, stamp
 from sarflow._core.plugins.kinds import Regularizer
 from sarflow._core.plugins.registry import registry
 from sarflow._core.psf.reference import describe, ellipse
-from sarflow._core.psf.survey import Spot, Survey
+from sarflow._core.psf.spectrum import ImageGeometry, Spectrum
 from sarflow._core.psf.tiling import Tiling
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.images import has_geometry, prepare_image
@@ -63,26 +63,28 @@ def regularize(
             "This image does not state the window that formed it, so it is taken to have none. If it had one, the "
             'result is too bright and too wide. State it, as in image.assign_attrs(window="hann"), or window="none".'
         )
-    surveys = [Survey(channel) for channel in channels(image)]
-    spots = [_samples(survey) for survey in surveys]
-    axes, is_given = ellipse(reference, surveys[0].broadside(spots[0][0]))
-    pairs = [(survey, spot) for survey, some in zip(surveys, spots, strict=True) for spot in some]
-    axes = axes * entry.plugin.scale(min(survey.view(spot, axes).fit for survey, spot in pairs), is_given, parsed)
-    views = [survey.view(spot, axes) for survey, spot in pairs]
+    geometries = [ImageGeometry(channel) for channel in channels(image)]
+    spectra = [_samples(geometry) for geometry in geometries]
+    axes, is_given = ellipse(reference, geometries[0].broadside(spectra[0][0]))
+    pairs = [(geometry, spectrum) for geometry, some in zip(geometries, spectra, strict=True) for spectrum in some]
+    axes = axes * entry.plugin.scale(
+        min(geometry.view(spectrum, axes).fit for geometry, spectrum in pairs), is_given, parsed
+    )
+    views = [geometry.view(spectrum, axes) for geometry, spectrum in pairs]
     if doubt := entry.plugin.doubt(views, parsed):
         warn(doubt)
     if (span := max(np.abs(view.support).sum(axis=0).max() for view in views)) > 1.1:
         warn(f"The pixels are {span:.2g} times too coarse for the image's spectrum, which aliases. Use a finer grid.")
 
     tilings = [
-        Tiling.of(survey, some[0], axes, entry.plugin, parsed, place)
-        for survey, some in zip(surveys, spots, strict=True)
+        Tiling.of(geometry, some[0], axes, entry.plugin, parsed, place)
+        for geometry, some in zip(geometries, spectra, strict=True)
     ]
     pixels = da.stack(
         [tiling.apply(channel["image"].data) for tiling, channel in zip(tilings, channels(image), strict=True)]
     )
     width = REFERENCE_WIDTH / np.sqrt(abs(np.linalg.det(axes)))
-    loss = np.array([width / _own_width(some[0]) for some in spots])
+    loss = np.array([width / _own_width(some[0]) for some in spectra])
     has_channels = "channel" in image["image"].dims
     result = image.assign(
         image=(image["image"].dims, pixels if has_channels else pixels[0]),
@@ -93,18 +95,38 @@ def regularize(
     return stamp(result.assign_attrs(regularized=True), "image", step)
 
 
-def _samples(survey: Survey) -> list[Spot]:
+def _samples(geometry: ImageGeometry) -> list[Spectrum]:
     """The spectrum at the image's middle, then at its edges and corners."""
-    rows, columns = ((size // 2, 0, size - 1) for size in survey.grid.shape)
-    spots = [spot for place in product(rows, columns) if (spot := survey.spot(*place))]
-    areas = [abs(np.linalg.det(spot.in_pixels)) for spot in spots]
-    if not spots or not areas[0] > 1e-12:
+    rows, columns = ((size // 2, 0, size - 1) for size in geometry.grid.shape)
+    spectra = [spectrum for place in product(rows, columns) if (spectrum := geometry.spectrum_at(*place))]
+    areas = [abs(np.linalg.det(spectrum.in_pixels)) for spectrum in spectra]
+    if not spectra or not areas[0] > 1e-12:
         raise SarflowError("The aperture does not resolve this image in two directions, so it has no PSF to mend.")
     # The fringe of a beam, or the ground beneath the track, should not set the resolution of all the rest.
-    return [spot for spot in spots if _own_width(spot) < 1.5 * _own_width(spots[0])]
+    return [spectrum for spectrum in spectra if _own_width(spectrum) < 1.5 * _own_width(spectra[0])]
 
 
-def _own_width(spot: Spot) -> float:
+def _own_width(spectrum: Spectrum) -> float:
     """The unweighted half-power width, in metres."""
-    area = abs(np.linalg.det(spot.in_pixels)) / max(abs(np.linalg.det(spot.steps[:, :2])), 1e-30)
+    area = abs(np.linalg.det(spectrum.in_pixels)) / max(abs(np.linalg.det(spectrum.steps[:, :2])), 1e-30)
     return float(_SINC_WIDTH / np.sqrt(area + 1e-30))
+
+
+def combine(images: xr.Dataset, coherent: bool = False) -> xr.Dataset:
+    """One lazy image from those of several channels on one grid.
+
+    Args:
+        images: with a `channel` dimension.
+        coherent: take the mean of the complex images, which sharpens points that all pairs see with one phase.
+            By default take the root of their mean power, which smooths speckle and leaves a real image.
+    """
+    images = prepare_image(images, "combine")
+    if "channel" not in images["image"].dims:
+        raise SarflowError("combine needs an image with several channels, but this one has no channel dimension.")
+    pixels = images["image"]
+    merged = (
+        pixels.mean("channel", skipna=False) if coherent else (abs(pixels) ** 2).mean("channel", skipna=False) ** 0.5
+    )
+    return stamp(
+        images.drop_dims("channel").assign(image=merged), "image", own_step("combine", coherent=bool(coherent))
+    )

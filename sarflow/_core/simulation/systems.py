@@ -14,6 +14,7 @@ from pydantic import Field, PositiveFloat
 from sarflow._core.base.arrays import Real, real_array
 from sarflow._core.base.errors import SarflowError, unknown
 from sarflow._core.base.options import Options, parse_options
+from sarflow._core.focus.grid_options import GridOptions
 from sarflow._core.io.catalog import Catalog, Item
 from sarflow._core.io.locations import locate
 from sarflow._core.io.yaml_files import read_yaml
@@ -23,20 +24,6 @@ from sarflow._core.radar.aperture_geometry import half_path
 from sarflow._core.radar.grid import Grid
 
 _MOST_BASES = 16
-
-
-class _Cartesian(Options):
-    x: tuple[float, float]
-    y: tuple[float, float]
-    spacing: float | tuple[float, float]
-    height: float = 0.0
-
-
-class _Polar(Options):
-    range: tuple[float, float]
-    bearing_deg: tuple[float, float]
-    shape: tuple[int, int]
-    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
 class _Fields(Options):
@@ -60,7 +47,7 @@ class System:
             self.geometry, self.route = _plugin(Geometry, self.fields.geometry)
             named = self.fields.focuser
             self.focuser = None if named is None else registry().find(Focuser, named).plugin
-            self.grid = None if self.fields.grid is None else _grid(self.fields.grid)
+            self.grid = None if self.fields.grid is None else GridOptions.parse(self.fields.grid).grid()
         except SarflowError as error:
             raise SarflowError(f"{owner}: {error}") from None
 
@@ -175,9 +162,3 @@ def _plugin(kind: type[Plugin[Any]], fields: Mapping[str, Any]) -> tuple[Any, Op
         raise SarflowError(f"{kind.kind} needs a name: one of {names}.")
     plugin = registry().find(kind, options.pop("name")).plugin
     return plugin, plugin.parse(options)
-
-
-def _grid(fields: Mapping[str, Any]) -> Grid:
-    if fields.keys() & {"range", "bearing_deg", "shape"}:
-        return Grid.polar(**parse_options(_Polar, fields, "polar grid").model_dump())
-    return Grid.cartesian(**parse_options(_Cartesian, fields, "Cartesian grid").model_dump())

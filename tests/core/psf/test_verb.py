@@ -75,6 +75,17 @@ def test_a_strip_under_a_moving_beam():
         assert sf.metrics.psf_shape(after, near={"x": x, "y": y}).anisotropy < 1.06
 
 
+@pytest.mark.parametrize("middle", [4, 5])
+def test_a_tile_at_the_dim_edge_of_a_spotlight_keeps_its_peaks(middle):
+    frequency, track = band(10e9, 400e6, 160), line((-4, -100, 60), (4, -100, 60), 256)
+    ranges = np.linalg.norm(track, axis=1)
+    signal = point_history((0, 0, 0), frequency, track, track, ranges)
+    echoes = sf.from_phase_history(signal, frequency, track, reference_range=ranges)
+    echoes = echoes.assign(boresight=(("pulse", "xyz"), -track / ranges[:, None])).assign_attrs(beamwidth_deg=2.6)
+    focused = sf.focus(echoes, "backprojection", sf.Grid.cartesian((middle - 8, middle + 8), (-6, 6), 0.1)).compute()
+    assert float(abs(sf.regularize(focused)["image"]).max()) == pytest.approx(1, abs=0.03)
+
+
 def test_a_reference_that_cannot_be_reached_is_warned_of():
     with pytest.warns(sf.SarflowWarning, match="finer than this image's spectrum allows"):
         assert sf.regularize(image(), reference=0.5)["resolution"] > 1

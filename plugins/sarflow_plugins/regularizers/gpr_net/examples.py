@@ -36,8 +36,8 @@ def point_response(ranges: Geometries, side: int, rng: np.random.Generator) -> t
     # The support of one hertz of sweep and one metre of track.
     per_unit = np.stack([units, _CARRIER * (units * units[:, :1] - (1, 0, 0)) / lengths]).sum(axis=1) / SPEED_OF_LIGHT
 
-    turn, stretch = rng.uniform(0, np.pi), rng.choice([1, rng.uniform(1, 1.3)])
-    axes = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
+    rotation, stretch = rng.uniform(0, np.pi), rng.choice([1, rng.uniform(1, 1.3)])
+    axes = np.array([[np.cos(rotation), np.sin(rotation)], [-np.sin(rotation), np.cos(rotation)]])
     reference = _REFERENCE * np.diag([stretch, 1 / stretch]) @ axes
     # Narrow supports are the hard ones, so they are drawn most often.
     widths = ranges.least_fit * (WIDEST / ranges.least_fit) ** (rng.random(2) ** 2)
@@ -68,9 +68,9 @@ def point_response(ranges: Geometries, side: int, rng: np.random.Generator) -> t
     spacing = 0.9 / np.abs(per_unit[:, :2] * [[bandwidth], [track]]).sum(axis=0)
     x, y = spacing * np.ceil(0.6 * side * DIAMETER * stretch / _REFERENCE / spacing)
     image = sf.focus(raw, grid=sf.Grid.cartesian((-x, x + 1e-6), (-y, y + 1e-6), tuple(spacing)))
-    patch, view = baseband(image.compute(scheduler="synchronous"), reference)
+    tile, view = baseband(image.compute(scheduler="synchronous"), reference)
     frame = Frame.of(view)
-    response = frame.enter(patch, (side, side))
+    response = frame.enter(tile, (side, side))
     # The carrier's phase at the point goes with the carrier.
     return response * np.exp(-1j * np.angle(response[side // 2, side // 2])), frame.conditions
 

@@ -35,7 +35,7 @@ def window(side: int) -> Real:
 @dataclass(frozen=True, eq=False)
 class Frame:
     matrix: Real
-    """A canonical offset x lies at `matrix @ x` pixels, and a frequency k of the patch at `k @ matrix`."""
+    """A canonical offset x lies at `matrix @ x` pixels, and a frequency k of the tile at `k @ matrix`."""
     gain: float
     """The support's area. Times this, a unit point has the spectral density 1 / DIAMETER² whatever its support."""
     conditions: Real
@@ -46,30 +46,30 @@ class Frame:
     def of(cls, view: View) -> Frame:
         support = view.support @ np.linalg.inv(view.reference)
         support[1] *= 1 if support[0] @ support[1] >= 0 else -1
-        turn, triangle = np.linalg.qr(support.T)
-        turn = turn * np.sign(np.diag(triangle))
+        rotation, triangle = np.linalg.qr(support.T)
+        rotation = rotation * np.sign(np.diag(triangle))
         crowding = np.linalg.norm(np.linalg.inv(support), axis=0)
         shear = support[0] @ support[1] / np.linalg.norm(support, axis=1).prod()
         conditions = np.array([view.baseline, view.bistatic_angle_deg, view.squint_deg, *crowding, shear])
-        return cls(DIAMETER * np.linalg.inv(view.reference) @ turn, float(abs(np.linalg.det(support))), conditions)
+        return cls(DIAMETER * np.linalg.inv(view.reference) @ rotation, float(abs(np.linalg.det(support))), conditions)
 
     def cover(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The canonical shape that holds all of a patch."""
+        """The canonical shape that holds all of a tile."""
         return tuple(np.ceil(np.abs(np.linalg.inv(self.matrix)) @ shape).astype(int).tolist())
 
-    def enter(self, patch: Complex, shape: tuple[int, ...]) -> Complex:
-        """`patch` on canonical pixels, times `gain`. The pixels at `shape // 2` of both coincide."""
-        fade = np.clip((WIDEST - radius(patch.shape, self.matrix)) / _ROLL_OFF, 0, 1)
-        spectrum = fft.fft2(patch) * np.sin(np.pi / 2 * fade) ** 2
+    def enter(self, tile: Complex, shape: tuple[int, ...]) -> Complex:
+        """`tile` on canonical pixels, times `gain`. The pixels at `shape // 2` of both coincide."""
+        fade = np.clip((WIDEST - radius(tile.shape, self.matrix)) / _ROLL_OFF, 0, 1)
+        spectrum = fft.fft2(tile) * np.sin(np.pi / 2 * fade) ** 2
         reach = np.minimum(WIDEST * DIAMETER / 2 * np.linalg.norm(np.linalg.inv(self.matrix), axis=0), 0.5)
         factors = np.ceil(reach / _SPLINE_BAND).astype(int)
-        padded = np.zeros(factors * patch.shape, complex)
-        padded[np.ix_(*(np.rint(fft.fftfreq(size) * size).astype(int) for size in patch.shape))] = spectrum
+        padded = np.zeros(factors * tile.shape, complex)
+        padded[np.ix_(*(np.rint(fft.fftfreq(size) * size).astype(int) for size in tile.shape))] = spectrum
         fine = fft.ifft2(padded) * factors.prod() * self.gain
-        return _resampled(fine, factors[:, None] * self.matrix, factors * (np.array(patch.shape) // 2), shape)
+        return _resampled(fine, factors[:, None] * self.matrix, factors * (np.array(tile.shape) // 2), shape)
 
     def leave(self, canonical: Complex, shape: tuple[int, ...]) -> Complex:
-        """The network's result on the pixels of a patch of `shape`."""
+        """The network's result on the pixels of a tile of `shape`."""
         return _resampled(canonical, np.linalg.inv(self.matrix), np.array(canonical.shape) // 2, shape)
 
 

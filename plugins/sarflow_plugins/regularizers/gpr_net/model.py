@@ -1,4 +1,4 @@
-"""A network with what it was trained on: its file, and its use on a patch of any size."""
+"""A network with what it was trained on: its file, and its use on a tile of any size."""
 
 from __future__ import annotations
 

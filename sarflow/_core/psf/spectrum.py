@@ -1,4 +1,4 @@
-"""Works out from the antennas' positions what spectrum each part of an image has."""
+"""Works out from the antennas' positions what spectrum each place in an image has."""
 
 from __future__ import annotations
 
@@ -10,8 +10,14 @@ from scipy import fft
 
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, pair_geometry, path_range
-from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.aperture_geometry import (
+    SPEED_OF_LIGHT,
+    illumination,
+    is_spotlight,
+    look_direction,
+    pair_geometry,
+    path_range,
+)
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.spectral_support import View, frequencies
 from sarflow._core.radar.windows import Window
@@ -19,10 +25,12 @@ from sarflow._core.runtime.devices import CPU
 
 # A taper is undone down to this share of its peak. Beyond that the support is taken to end.
 _WEAKEST = 0.15
+# A beam whose gain at a pixel falls below this share of its highest there sweeps over it.
+_STEADY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Spot:
+class Spectrum:
     """One channel's spectrum at one pixel. Vectors lie in the ground plane, in cycles a metre."""
 
     point: Real
@@ -38,29 +46,31 @@ class Spot:
     """The first and the last pulse of the support."""
     taper: tuple[Real, Real]
     """v, and the spectrum's density there."""
-    is_staring: bool
+    is_steady: bool
+    """Whether the beam stays on the pixel, however dimly, so that its neighbours share its aperture."""
 
     @property
     def in_pixels(self) -> Real:
         return self.support @ self.steps.T
 
 
-class Survey:
+class ImageGeometry:
     """The geometry of one channel of an image, without its pixels."""
 
     def __init__(self, image: xr.Dataset) -> None:
-        self.grid, self.beam = Grid.of(image), Beam.of(image)
-        self.track = image[["tx_position", "rx_position", *(["boresight"] if self.beam else [])]].drop_vars(
-            image.coords, errors="ignore"
-        )
+        self.grid = Grid.of(image)
+        names = [name for name in ("tx_position", "rx_position", "boresight") if name in image]
+        self.track = image[names].drop_vars(image.coords, errors="ignore")
+        self.antennas = np.stack([image[name].values for name in names[:2]])
+        """`(transmitter or receiver, pulse, xyz)`."""
         self.per_metre = 2 * image.attrs["center_frequency"] / SPEED_OF_LIGHT
         self.relative_band = image.attrs["bandwidth"] / image.attrs["center_frequency"]
         self.window = Window.parse(image.attrs.get("window"))
         pulses = image.sizes["pulse"]
-        is_staring = self.beam is None or self.beam.stares_at(self.grid.centre())
-        self.weights = self.window.samples(pulses) if self.window and is_staring else np.ones(pulses)
+        is_weighted = is_spotlight(self.track, self.grid.centre())
+        self.weights = self.window.samples(pulses) if self.window and is_weighted else np.ones(pulses)
 
-    def spot(self, row: int, column: int) -> Spot | None:
+    def spectrum_at(self, row: int, column: int) -> Spectrum | None:
         """None where too few pulses light the pixel."""
         around = [
             np.clip([index - 1, index, index + 1], 0, size - 1)
@@ -68,15 +78,15 @@ class Survey:
         ]
         points = self.grid.crop(*around).points()
         steps = np.stack([points[2, 1] - points[0, 1], points[1, 2] - points[1, 0]]) / np.ptp(around, axis=1)[:, None]
-        gain = self.beam.gain(points[1, 1][None])[:, 0] if self.beam else np.ones(len(self.weights))
+        point = points[1, 1]
+        gain = illumination(self.track, point)
         # A pulse's own weight is undone, so only the beam and the weakest end of a window limit the support.
         weights = self.weights * gain**2
         lit = np.flatnonzero(weights > _WEAKEST * weights.max())
         if len(lit) < 3:
             return None
         pulses = np.arange(lit[0], lit[-1] + 1)
-        legs = points[1, 1] - np.stack([self.track[name].values[pulses] for name in ("tx_position", "rx_position")])
-        waves = self.per_metre * np.mean(legs / np.linalg.norm(legs, axis=-1, keepdims=True), axis=0)
+        waves = self.per_metre * look_direction(point, *self.antennas[:, pulses])
         across = (waves[-1] - waves[0]) * len(pulses) / (len(pulses) - 1)
         flat = across @ steps.T
         if not flat.any():
@@ -97,62 +107,77 @@ class Survey:
         density *= weights[pulses].sum() / weights.sum()
         taper = (edges[1:] + edges[:-1]) / 2, density
         middle, ends = float(np.interp(0, place, pulses)), (int(lit[0]), int(lit[-1]))
-        return Spot(points[1, 1], steps, support, carrier, middle, ends, taper, gain.min() > 0.3)
+        return Spectrum(point, steps, support, carrier, middle, ends, taper, gain.min() > _STEADY * gain.max())
 
-    def view(self, spot: Spot, reference: Real) -> View:
+    def view(self, spectrum: Spectrum, reference: Real) -> View:
         """`reference` is as in `View`, but on x and y in cycles a metre."""
         return View(
-            spot.in_pixels, reference @ spot.steps[:, :2].T, device=CPU, **pair_geometry(self.track, spot.point)
+            spectrum.in_pixels,
+            reference @ spectrum.steps[:, :2].T,
+            device=CPU,
+            **pair_geometry(self.track, spectrum.point),
         )
 
-    def carrier(self, spot: Spot, rows: slice, columns: slice) -> Complex:
-        """The carrier over a patch: that of the exact path from the aperture's middle, if all pixels share one."""
+    def carrier(self, spectrum: Spectrum, rows: slice, columns: slice) -> Complex:
+        """The carrier over a tile: that of the exact path from the aperture's middle, if all pixels share one."""
         points = self.grid.crop(rows, columns).points()
-        if spot.is_staring:
-            first = min(int(spot.middle), len(self.weights) - 2)
+        if spectrum.is_steady:
+            first = min(int(spectrum.middle), len(self.weights) - 2)
             near, far = path_range(self.track, points.reshape(-1, 3), slice(first, first + 2))
-            turns = self.per_metre * (near + (spot.middle - first) * (far - near)).reshape(points.shape[:2])
+            cycles = self.per_metre * (near + (spectrum.middle - first) * (far - near)).reshape(points.shape[:2])
         else:
-            turns = points @ spot.carrier
-        return np.exp(2j * np.pi * (turns % 1)).astype(np.complex64)
+            cycles = points @ spectrum.carrier
+        return np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64)
 
-    def levelling(self, spot: Spot, rows: slice, columns: slice) -> Real | float:
-        """The support's area at each pixel of a patch, over that at `spot`.
+    def levelling(self, spectrum: Spectrum, rows: slice, columns: slice) -> Real | float:
+        """The support's area at each pixel of a tile, over that at `spectrum`.
 
         A point whose support is larger has less of its height within the reference's window.
         """
-        if not spot.is_staring:
+        if not spectrum.is_steady:
             return 1.0
-        points = np.vstack([self.grid.crop(rows, columns).points().reshape(-1, 3), spot.point])
-        pulses = [spot.ends[0], round(spot.middle), spot.ends[1]]
-        legs = points - np.stack([self.track[name].values[pulses, None] for name in ("tx_position", "rx_position")])
-        first, middle, last = np.sum(legs / np.linalg.norm(legs, axis=-1, keepdims=True), axis=0)
-        area = np.abs(np.cross(middle, last - first) @ np.cross(*spot.steps))
+        points = np.vstack([self.grid.crop(rows, columns).points().reshape(-1, 3), spectrum.point])
+        pulses = [spectrum.ends[0], round(spectrum.middle), spectrum.ends[1]]
+        first, middle, last = look_direction(points, *self.antennas[:, pulses, None])
+        area = np.abs(np.cross(middle, last - first) @ np.cross(*spectrum.steps))
         return np.clip(area[:-1] / area[-1], 0.25, 4).astype(np.float32).reshape(rows.stop - rows.start, -1)
 
-    def flattened(self, spot: Spot, patch: Complex) -> Complex:
-        """A baseband patch with the window, the beam and uneven sampling in angle taken out of its spectrum."""
-        u, v = np.moveaxis(frequencies(patch.shape) @ np.linalg.inv(spot.in_pixels), -1, 0)
-        density = np.maximum(np.interp(v, *spot.taper), _WEAKEST / 2)
+    def flattened(self, spectrum: Spectrum, tile: Complex) -> Complex:
+        """A baseband tile with the window, the beam and uneven sampling in angle taken out of its spectrum."""
+        u, v = np.moveaxis(frequencies(tile.shape) @ np.linalg.inv(spectrum.in_pixels), -1, 0)
+        density = np.maximum(np.interp(v, *spectrum.taper), _WEAKEST / 2)
         if self.window:
             density *= np.maximum(self.window.at(np.clip(u, -0.5, 0.5)), _WEAKEST / 3) / self.window.samples(64).mean()
-        is_cut = self.window is not None or not spot.is_staring
+        is_cut = self.window is not None or not spectrum.is_steady
         gain = (np.abs(v) <= 0.5 if is_cut else 1) / density
-        return fft.ifft2(fft.fft2(patch) * gain.astype(np.float32))
+        return fft.ifft2(fft.fft2(tile) * gain.astype(np.float32))
 
-    def broadside(self, spot: Spot) -> Real:
-        """The support, on x and y, that the transmitter alone would give if it passed the spot at broadside."""
-        moving = next(name for name in ("tx_position", "rx_position") if np.ptp(self.track[name].values, axis=0).any())
-        track = self.track[moving].values
-        middle = round(spot.middle)
+    def broadside(self, spectrum: Spectrum) -> Real:
+        """The support, on x and y, that the transmitter alone would give if it passed the point at broadside."""
+        track = next(positions for positions in self.antennas if np.ptp(positions, axis=0).any())
+        middle = round(spectrum.middle)
         reach = max(len(track) // 16, 1)
         ends = max(middle - reach, 0), min(middle + reach, len(track) - 1)
         stride = (track[ends[1]] - track[ends[0]]) / (ends[1] - ends[0])
         heading = stride / np.linalg.norm(stride)
-        offset = spot.point - track[middle]
+        offset = spectrum.point - track[middle]
         offset -= offset @ heading * heading
-        gain = self.beam.gain(spot.point[None])[:, 0] if self.beam else np.ones(len(track))
+        gain = illumination(self.track, spectrum.point)
         half = np.linalg.norm(stride) * np.sum(gain**2 > _WEAKEST * gain.max() ** 2) / 2
         distance = np.linalg.norm(offset)
         across = heading * 2 * half / np.hypot(half, distance)
         return self.per_metre * np.stack([self.relative_band * offset / max(distance, 1e-9), across])[:, :2]
+
+
+def baseband(image: xr.Dataset, reference: Real) -> tuple[Complex, View]:
+    """A whole computed image of one channel as `Regularizer.regularize` is handed it, for those that learn.
+
+    `reference` is as in `View`, but on x and y in cycles a metre.
+    """
+    geometry = ImageGeometry(image)
+    rows, columns = geometry.grid.shape
+    spectrum = geometry.spectrum_at(rows // 2, columns // 2)
+    if spectrum is None:
+        raise SarflowError("Too few pulses light the middle of this image. Move the grid into the beam.")
+    carrier = geometry.carrier(spectrum, slice(0, rows), slice(0, columns))
+    return geometry.flattened(spectrum, image["image"].values * carrier.conj()), geometry.view(spectrum, reference)
