@@ -7,6 +7,8 @@ import shutil
 import pytest
 
 import sarflow as sf
+from sarflow._cli import main
+from sarflow._core.batch.recipe import Recipe
 from sarflow._core.io.locations import gather
 from sarflow._core.plugins.registry import registry
 from sarflow.plugin import Format, Source, register
@@ -78,3 +80,29 @@ def test_help_describes_every_member(kind):
         member = inspect.getattr_static(kind, name, None)
         is_method = inspect.isfunction(getattr(member, "func", member))
         assert member.__doc__ if is_method else f"    {name}: " in kind.__doc__, name
+
+
+def test_a_batch_makes_its_other_outputs_from_any_store(stranger, tmp_path):
+    zarr, opened = type(registry().find(Format, "zarr").plugin), []
+
+    @register
+    class Vault(zarr):
+        name, suffixes = "vault", (".vault",)
+
+        def read(self, source, options):
+            opened.append(source.paths[0])
+            return super().read(source, options)
+
+    stranger()
+    sf.save(lazy_image(), "a.zarr")
+    (tmp_path / "r.yaml").write_text("{read: {format: zarr}, steps: [], outputs: ['{stem}.odd', '{stem}.vault']}")
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", "r.yaml", "a.zarr"])
+    assert f"{tmp_path}/results/a.vault" in opened
+    assert (tmp_path / "results/a.odd").read_bytes() == b"odd"
+
+
+def test_a_recipe_is_refused_if_an_output_cannot_hold_its_result(stranger):
+    stranger(writes_kinds=("phase_history",))
+    with pytest.raises(sf.SarflowError, match="needs phase history, but the last step gives an image"):
+        Recipe.of({"steps": ["focus"], "outputs": ["a.odd"]}, "It")
