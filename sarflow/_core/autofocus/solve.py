@@ -8,7 +8,7 @@ from scipy import fft
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError, warn
 from sarflow._core.base.options import Options
-from sarflow._core.metrics.entropy import entropy
+from sarflow._core.metrics.intensity import entropy
 from sarflow._core.plugins.kinds import Autofocuser
 from sarflow._core.radar.aperture import Aperture
 
