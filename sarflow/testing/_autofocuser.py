@@ -9,7 +9,7 @@ from scipy import fft
 
 from sarflow._core.autofocus.verb import autofocus
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.focus.verb import focus
+from sarflow._core.focus.verb import exact_focuser, focus
 from sarflow.testing import _scenes
 from sarflow.testing._probes import difference, require
 from sarflow.testing._scenes import Scene
@@ -33,7 +33,7 @@ class AutofocuserTrial(VerbTrial):
         return _own_scenes() if self.data is None else [_blurred(Scene("the given data", self.data, self.grid))]
 
     def run(self, scene: Scene) -> xr.Dataset:
-        focuser = None if "image" in scene.data else "backprojection"
+        focuser = None if "image" in scene.data else exact_focuser()
         return autofocus(scene.data, self.plugin.name, focuser=focuser, grid=scene.grid, **self.given)
 
     def schema(self) -> None:
@@ -62,7 +62,7 @@ def _own_scenes() -> Sequence[Scene]:
 
 
 def _image(scene: Scene) -> xr.Dataset:
-    return scene.data if "image" in scene.data else focus(scene.data, "backprojection", scene.grid)
+    return scene.data if "image" in scene.data else focus(scene.data, exact_focuser(), scene.grid)
 
 
 def _blurred(scene: Scene) -> Scene:

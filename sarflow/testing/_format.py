@@ -17,7 +17,7 @@ from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import KIND_NAMES
 from sarflow._core.compression.verb import as_echoes
 from sarflow._core.focus.default_grid import default_grid
-from sarflow._core.focus.verb import focus
+from sarflow._core.focus.verb import exact_focuser, focus
 from sarflow._core.io import opening
 from sarflow._core.io.locations import gather
 from sarflow._core.io.saving import save
@@ -157,7 +157,7 @@ class FormatTrial(Trial):
         if self.data is not None:
             return [Scene("the given data", self.data.compute(), self.grid)]
         echoes = _scenes.spotlight()
-        return [Scene("an image", focus(echoes.data, "backprojection", echoes.grid).compute()), echoes]
+        return [Scene("an image", focus(echoes.data, exact_focuser(), echoes.grid).compute()), echoes]
 
     def _write(self, data: xr.Dataset) -> Path:
         folder = tempfile.mkdtemp(prefix="sarflow-checks-")
@@ -250,7 +250,7 @@ def _require_same(opened: xr.Dataset, scene: Scene) -> None:
     require(("image" in opened) == ("image" in truth), f"{scene.name} comes back as another kind of dataset.")
     if "image" not in truth:
         grid = scene.grid or default_grid(as_echoes(truth, "checks"))
-        opened, truth = (focus(echoes, "backprojection", grid) for echoes in (opened, truth))
+        opened, truth = (focus(echoes, exact_focuser(), grid) for echoes in (opened, truth))
     dims = truth["image"].dims
     require(set(opened["image"].dims) == set(dims), f"an image on {dims} comes back on {opened['image'].dims}.")
     found, expected = (each["image"].transpose(*dims).sortby(list(dims[-2:])) for each in (opened, truth))

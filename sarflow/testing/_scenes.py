@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from sarflow._core.focus.verb import focus
+from sarflow._core.focus.verb import exact_focuser, focus
 from sarflow._core.radar.grid import Grid
 from sarflow._core.simulation.verb import simulate
 
@@ -46,14 +46,13 @@ def stripmap() -> Scene:
         "geometry": {"name": "linear", "speed": 100, "range": _STRIP_RANGE, "beamwidth_deg": 0.7},
         "prf": 200,
         "pulses": 128,
-        "focuser": "range-doppler",
     }
     return Scene("a stripmap's raw pulses", simulate(POINTS, system, snr_db=20).compute(), GRID)
 
 
 @functools.cache
 def stripmap_image() -> Scene:
-    image = focus(stripmap().data, "range-doppler").sel(range=slice(_STRIP_RANGE - 10, _STRIP_RANGE + 10))
+    image = focus(stripmap().data).sel(range=slice(_STRIP_RANGE - 10, _STRIP_RANGE + 10))
     return Scene("a stripmap image", image.compute())
 
 
@@ -64,4 +63,4 @@ def skewed_point() -> Scene:
     sensor = _TONES | {"start_frequency": 9.9e9, "frequency_step": 200e6 / 48}
     system = {"sensor": sensor, "geometry": geometry, "prf": 187.5, "pulses": 48}
     echoes = simulate([(0, 0, 0)], system, grid=Grid.cartesian((-12, 12), (-12, 12), 0.5))
-    return Scene("a squinted bistatic image", focus(echoes, "backprojection").compute())
+    return Scene("a squinted bistatic image", focus(echoes, exact_focuser()).compute())

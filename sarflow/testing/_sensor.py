@@ -9,7 +9,7 @@ import xarray as xr
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.options import Options
 from sarflow._core.focus.conversion import as_phase_history
-from sarflow._core.focus.verb import focus
+from sarflow._core.focus.verb import exact_focuser, focus
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.echoes import prepare
@@ -50,8 +50,8 @@ class SensorTrial(VerbTrial):
         band = Band.of(as_phase_history(empty)[0])
         near, span = float(band.near[0]), float(band.far[0] - band.near[0])
         distance = span if empty.attrs["sarflow_kind"] == "phase_history" else near + span / 2
-        offset, cell = -0.137 * span, SPEED_OF_LIGHT / (2 * band.bandwidth)
-        grid = Grid.cartesian((0, 0), (offset - 2 * cell, offset + 2 * cell), cell)
+        offset, resolution = -0.137 * span, SPEED_OF_LIGHT / (2 * band.bandwidth)
+        grid = Grid.cartesian((0, 0), (offset - 2 * resolution, offset + 2 * resolution), resolution)
         return Scene("its own simulated echoes", self._simulate([(0, offset, 0)], distance).compute(), grid)
 
     def _simulate(self, points: list[tuple[float, float, float]], distance: float) -> xr.Dataset:
@@ -62,7 +62,7 @@ class SensorTrial(VerbTrial):
         return simulate(points, {"sensor": sensor, "geometry": geometry, "prf": prf, "pulses": _PULSES})
 
     def run(self, scene: Scene) -> xr.Dataset:
-        return focus(scene.data, "backprojection", scene.grid)
+        return focus(scene.data, exact_focuser(), scene.grid)
 
     def _conversion(self, data: xr.Dataset) -> Conversion:
         return self.plugin.conversion(channels(prepare(data, "checks"))[0], self.options)
@@ -76,8 +76,8 @@ class SensorTrial(VerbTrial):
         super().laziness()
 
     def chunks(self) -> None:
-        conversion, raw, history = self._shapes()
-        for name, shape in (("forward", raw), ("adjoint", history), ("inverse", history)):
+        conversion, raw, phase_history = self._shapes()
+        for name, shape in (("forward", raw), ("adjoint", phase_history), ("inverse", phase_history)):
             apply, block = getattr(conversion, name), noise(shape, 0)
             pieces = np.concatenate([apply(block[:5].copy()), apply(block[5:].copy())])
             require(
@@ -88,8 +88,8 @@ class SensorTrial(VerbTrial):
         super().chunks()
 
     def inputs(self) -> None:
-        conversion, raw, history = self._shapes()
-        for name, shape in (("forward", raw), ("adjoint", history), ("inverse", history)):
+        conversion, raw, phase_history = self._shapes()
+        for name, shape in (("forward", raw), ("adjoint", phase_history), ("inverse", phase_history)):
             require_untouched(f"its conversion's {name}", getattr(conversion, name), shape)
 
     def adjoint(self) -> None:
@@ -98,10 +98,10 @@ class SensorTrial(VerbTrial):
 
     def effect(self) -> None:
         assert self.scene.grid is not None
-        history = as_phase_history(channels(prepare(self.scene.data, "checks"))[0])[0]
-        band, signal = Band.of(history), history["signal"].values
+        phase_history = as_phase_history(channels(prepare(self.scene.data, "checks"))[0])[0]
+        band, signal = Band.of(phase_history), phase_history["signal"].values
         frequency = band.start[:, None] + band.step[:, None] * np.arange(band.count)
-        excess = path_range(history, self.scene.grid.centre()[None]) - band.reference_range[:, None]
+        excess = path_range(phase_history, self.scene.grid.centre()[None]) - band.reference_range[:, None]
         match = np.mean(signal * np.exp(4j * np.pi * frequency * excess / SPEED_OF_LIGHT))
         # Up to half of the samples may be a sweep's empty lead.
         coherence = abs(match) / (np.sqrt(np.mean(np.abs(signal) ** 2)) or 1)
@@ -112,5 +112,5 @@ class SensorTrial(VerbTrial):
         )
         require(
             self.data is not None or abs(match - 1) < 0.2,
-            f"a unit point must focus to 1, with phase 0, but gives {match:.3g}. Scale and turn the conversion to fit.",
+            f"a unit point must focus to 1, with phase 0, but gives {match:.3g}. Scale and rotate the conversion.",
         )

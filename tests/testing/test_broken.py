@@ -15,7 +15,7 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow._core.plugins.registry import registry
-from sarflow.plugin import Estimate, Format, Operator, Options
+from sarflow.plugin import Estimate, Format, Options, Window
 from sarflow.testing import checks
 from sarflow.testing._scenes import spotlight, stripmap_image
 from sarflow_plugins.autofocusers.fpa import Fpa
@@ -25,6 +25,7 @@ from sarflow_plugins.geometry.linear import Linear
 from sarflow_plugins.recoverers.fista import Fista
 from sarflow_plugins.regularizers.spectral import Spectral
 from sarflow_plugins.sensors.stepped import SteppedFrequency, Tones
+from wrappers import Mine, Wrapped
 
 GIVEN = {
     Linear: {"speed": 50, "range": 900, "beamwidth_deg": 5},
@@ -143,18 +144,6 @@ case("effect", "Check the sign", SteppedFrequency, echo=lambda *given: SteppedFr
 case("effect", "focus to 1", SteppedFrequency, echo=lambda *given: 1j * SteppedFrequency.echo(*given))
 
 
-class Wrapped(Operator):
-    def __init__(self, inner):
-        super().__init__(inner.signal_shape, inner.coords)
-        self.inner = inner
-
-    def _forward(self, signal):
-        return self.inner.forward(signal)
-
-    def _adjoint(self, image):
-        return self.inner.adjoint(image)
-
-
 def mapped(check, complaint, base=BackprojectionFocuser, **members):
     odd = type("Odd", (Wrapped,), members)
     case(check, complaint, base, operator=lambda *given: odd(base.operator(*given)))
@@ -181,6 +170,61 @@ mapped(
     _forward_graph=lambda self, x: self.inner.forward(x).map_blocks(np.positive, name=uuid.uuid4().hex),
 )
 case("effect", "it refuses .*too wet.*data=", BackprojectionFocuser, refusal=lambda self, echoes: "it is too wet")
+
+
+def windowed(complaint, base, change):
+    """`change(window)` is the window that the sound focuser gets."""
+
+    def operator(self, echoes, imaging, options):
+        return base.operator(self, echoes, dataclasses.replace(imaging, window=change(imaging.window)), options)
+
+    case("effect", complaint, base, operator=operator)
+
+
+class OneAxis(Wrapped):
+    """A plain operator after Hann's taper along one axis of the signal, or of its spectrum."""
+
+    def __init__(self, inner, axis, in_spectrum):
+        super().__init__(inner)
+        weights = np.expand_dims(Window("hann").samples(inner.signal_shape[axis]), 1 - axis)
+        self.weights, self.in_spectrum = weights, in_spectrum
+
+    def _forward(self, signal):
+        if self.in_spectrum:
+            return self.inner.forward(np.fft.ifft2(np.fft.fft2(signal) * np.fft.ifftshift(self.weights)))
+        return self.inner.forward(signal * self.weights / self.weights.mean())
+
+
+def half_windowed(complaint, base, axis):
+    def operator(self, echoes, imaging, options):
+        plain = base.operator(self, echoes, dataclasses.replace(imaging, window=None), options)
+        return OneAxis(plain, axis, not base.uses_grid) if imaging.window else plain
+
+    case("effect", complaint, base, operator=operator)
+
+
+def scaled(complaint, base, plain, with_window):
+    def operator(self, echoes, imaging, options):
+        gain = with_window if imaging.window else plain
+        members = {
+            "_forward": lambda self, signal: gain * self.inner.forward(signal),
+            "_adjoint": lambda self, image: gain * self.inner.adjoint(image),
+        }
+        return type("Odd", (Wrapped,), members)(base.operator(self, echoes, imaging, options))
+
+    case("effect", complaint, base, operator=operator)
+
+
+windowed("does not taper the band", BackprojectionFocuser, lambda window: None)
+windowed("'kaiser:1', its image must be", BackprojectionFocuser, lambda window: window and Window("hann"))
+windowed("does not taper its band", RangeDopplerFocuser, lambda window: None)
+half_windowed("does not taper the band", BackprojectionFocuser, axis=0)
+half_windowed("does not taper the pulses", BackprojectionFocuser, axis=1)
+half_windowed("does not taper its band in range", RangeDopplerFocuser, axis=0)
+half_windowed("does not taper its band in azimuth", RangeDopplerFocuser, axis=1)
+scaled("data, its brightest point is 1.2 times", BackprojectionFocuser, 1.2, 1.2)
+scaled("'hann', its brightest point is 0.25 times", BackprojectionFocuser, 1, 0.25)
+scaled("scales the band that it passes by 0.8", RangeDopplerFocuser, 0.8, 0.8)
 
 
 def estimated(check, complaint, change, **members):
@@ -279,6 +323,16 @@ def test_a_reader_that_cannot_write_is_tried_on_a_copy_of_all_its_files(follows,
         with pytest.raises(AssertionError, match=r"stay the same when samples\.raw changes"):
             check()
     assert before == {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("uses_grid", [True, False])
+def test_a_focuser_may_refuse_windows(uses_grid):
+    def operator(self, echoes, imaging, options):
+        if imaging.window:
+            raise sf.SarflowError("It has no windows.")
+        return Mine.operator(self, echoes, imaging, options)
+
+    checks(type("Plain", (Mine,), {"uses_grid": uses_grid, "operator": operator}))[-1]()
 
 
 def test_a_focuser_with_no_grid_must_focus_its_authors_data():

@@ -91,3 +91,16 @@ def test_conformance(plugin, tmp_path):
 def test_every_kind_is_among_them():
     assert not registry().failures
     assert len({plugin.kind for plugin in BUILT_IN}) == 7
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "changes"),
+    [
+        ("backprojection", "bistatic-x-fmcw", {"pulses": 32, "prf": 125, "sensor": {"samples": 512}}),
+        ("backprojection", "vehicle-x-fmcw", {"pulses": 64, "prf": 125, "geometry": {"beamwidth_deg": 1}}),
+        ("range-doppler", "airborne-x", {"geometry": {"squint_deg": 3}}),
+    ],
+)
+def test_a_sound_focuser_passes_on_an_authors_data(name, system, changes):
+    grid = GRID if name == "backprojection" else None
+    checks(name, data=sf.simulate([(0, 0, 0), (2, 1.3, 0)], system, **changes).compute(), grid=grid)[-1]()

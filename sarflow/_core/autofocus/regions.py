@@ -17,6 +17,7 @@ from sarflow._core.plugins.kinds import Imaging
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.parts import Patch
+from sarflow._core.runtime.chunking import as_delayed
 
 # Wide enough to hold the smear of a quadratic error of 60 rad.
 _PATCH_SIDE = 128
@@ -79,7 +80,7 @@ def of_image(image: da.Array, region: Patch, most: int) -> Any:
     height = min(shape[0], max(int(np.sqrt(most)), most // shape[1]))
     size = height, min(shape[1], most // height)
     scores = _scores(_power(image, region), (max(size[0] // 2, 1), max(size[1] // 2, 1)))
-    return dask.delayed(_best_patches, pure=True)(scores, region, size, 1, None, None)[0], size
+    return dask.delayed(_best_patches, pure=True)(as_delayed(scores), region, size, 1, None, None)[0], size
 
 
 def of_range_lines(image: da.Array, region: Patch, most: int) -> Any:
@@ -88,7 +89,7 @@ def of_range_lines(image: da.Array, region: Patch, most: int) -> Any:
     if count * _STRIP_WIDTH >= len(region[1]):
         return region
     scores = _scores(_power(image, region), (len(region[0]), _STRIP_WIDTH))
-    return dask.delayed(_best_strips, pure=True)(scores, region, count)
+    return dask.delayed(_best_strips, pure=True)(as_delayed(scores), region, count)
 
 
 def take(image: da.Array, patch: Any) -> Any:

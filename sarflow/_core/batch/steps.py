@@ -202,4 +202,4 @@ def _require_order(step: Step, earlier: list[Step]) -> None:
     focuser = earlier[0].keywords.get("method" if earlier[0].verb == "focus" else "focuser")
     gridless = [entry.plugin.name for entry in registry().of_kind(Focuser) if not entry.plugin.uses_grid]
     if step.verb == "regularize" and focuser in gridless:
-        raise SarflowError(f"It needs an image on a grid, which {focuser} does not form. Use backprojection.")
+        raise SarflowError(f"It needs an image on a grid, which {focuser} does not form. Use one that does.")

@@ -29,7 +29,8 @@ class LazyFile:
     """The one file of `source`, as it is now. It holds no handle, so it can travel to any worker.
 
     Attributes:
-        source: As it was given. Its `name`, `filesystem` and one `path` are attributes too.
+        source: As it was given.
+        name, filesystem, path: Those of `source`, which has one path.
         size: In bytes. A missing or empty file raises a `SarflowError`.
         version: Text that changes when the file does.
     """

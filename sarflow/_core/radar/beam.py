@@ -20,16 +20,18 @@ class Beam:
 
     At an azimuth θ off the boresight, the two-way amplitude is `max(1 − (1 − cos θ)/null, 0)²`. That
     follows a Gaussian and a sinc² main lobe closely, and is exactly zero beyond about 1.25 beamwidths.
+
+    Attributes:
+        apex: The transmitter's position, `(pulse, xyz)`, in metres.
+        ahead: The boresight, `(pulse, xyz)`, of unit length.
+        aside: The unit vector across the boresight, `(pulse, xyz)`: azimuth grows from `ahead` towards it.
+        width_deg: The two-way half-power width.
     """
 
     apex: Real
-    """The transmitter's position, `(pulse, xyz)`, in metres."""
     ahead: Real
-    """The boresight, `(pulse, xyz)`, of unit length."""
     aside: Real
-    """The unit normal of the fan, `(pulse, xyz)`: azimuth turns from `ahead` towards it."""
     width_deg: float
-    """The two-way half-power width."""
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Beam | None:

@@ -23,6 +23,9 @@ class LocalFrame:
 
     Every method takes and gives points as `(..., 3)`. ECEF points are Earth-centred and Earth-fixed, in metres.
     Geodetic points are latitude and longitude in degrees, and metres above the ellipsoid.
+
+    Attributes:
+        latitude_deg, longitude_deg, height: The geodetic point at x = y = z = 0.
     """
 
     latitude_deg: float

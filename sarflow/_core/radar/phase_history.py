@@ -21,28 +21,34 @@ from sarflow._core.radar.windows import Window
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """The frequencies and ranges that one channel of phase history covers. Arrays run over `pulse`."""
+    """The frequencies and ranges that one channel of phase history covers. Arrays run over `pulse`.
+
+    Attributes:
+        start: The first sample's frequency, in hertz.
+        step: Hertz from one sample to the next; negative if they fall.
+        count: The samples in a pulse.
+        reference_range: The range whose echo has the phase 0, in metres.
+        near, far: The nearest and the farthest range that the samples are taken to hold, in metres.
+        periodic: Whether ranges beyond those alias, as for a sweep, or were never recorded, as for a pulse.
+        chirp_rate: Hertz a second, if the frequencies were sent one after another while the antennas moved on.
+        position_frequency: That being sent when the antennas were at their stated positions, given a `chirp_rate`.
+        lead: Samples added before a sweep. An echo of delay τ begins `chirp_rate·τ` lower, and so among them.
+    """
 
     start: Real
-    """The first sample's frequency, in hertz."""
     step: Real
-    """Hertz from one sample to the next; negative if they fall."""
     count: int
     reference_range: Real
     near: Real
-    """The nearest range that the samples are taken to hold, in metres."""
     far: Real
     periodic: bool
-    """Whether ranges beyond `near` and `far` alias, as for a sweep, or were never recorded, as for a pulse."""
     chirp_rate: float | None = None
-    """Hertz a second, if the frequencies were sent one after another while the antennas moved on."""
     position_frequency: float = 0.0
-    """The frequency being sent when the antennas were at their stated positions, given a `chirp_rate`."""
     lead: int = 0
-    """Samples added before a sweep. An echo of delay τ begins `chirp_rate·τ` lower in frequency, and so among them."""
 
     @classmethod
     def of(cls, history: xr.Dataset) -> Band:
+        """The band of one channel of phase history. It reads no samples."""
         pulses, count = history.sizes["pulse"], history.sizes["sample"]
         if "reference_range" not in history.variables:
             raise SarflowError("This phase history lacks the variable reference_range.")
@@ -79,6 +85,7 @@ class Band:
 
     @property
     def center_frequency(self) -> float:
+        """The middle of the samples' frequencies, in hertz."""
         return float(np.mean(self.start + self.step * (self.count - 1) / 2))
 
     @property
@@ -127,9 +134,9 @@ class Band:
         return (least <= ranges) & (ranges <= greatest)
 
 
-def _assumed_near_range(history: xr.Dataset, reference: Real, span: Real) -> Real:
+def _assumed_near_range(phase_history: xr.Dataset, reference: Real, span: Real) -> Real:
     """Which period of the ambiguous range axis holds the scene, where no sensor has said."""
-    to_origin = path_range(history, np.zeros((1, 3)))[:, 0]
+    to_origin = path_range(phase_history, np.zeros((1, 3)))[:, 0]
     if (reference < span / 2).all() and (to_origin > span).all():
         return to_origin - span / 2
     return np.maximum(reference - span / 2, 0)
@@ -138,14 +145,21 @@ def _assumed_near_range(history: xr.Dataset, reference: Real, span: Real) -> Rea
 class Conversion(ABC):
     """A sensor's linear map from raw samples to phase history, the same for every pulse.
 
-    The attributes describe its output, and mean what they do in `Band`.
+    Write `forward` and `adjoint`, and set the first three attributes. Both methods run in tasks, on complex64 numpy
+    blocks of any number of pulses, and leave their argument as it is. A unit scatterer at the range R must come out as
+    `exp(-4j*pi*f*(R - reference_range)/c)`, scaled so that it focuses to 1, and with no window.
+
+    Attributes:
+        frequency: The output's even axis of radio frequencies f, `(sample,)`, in hertz.
+        reference_range: In metres.
+        range_window: The nearest and farthest range held, less `reference_range`.
+        periodic: Whether ranges beyond those alias. By default they do.
+        chirp_rate, position_frequency, lead: For a sweep, as in `Band`.
     """
 
     frequency: Real
-    """`(sample,)`, in hertz."""
     reference_range: float
     range_window: tuple[float, float]
-    """The nearest and farthest range held, less `reference_range`."""
     periodic: bool = True
     chirp_rate: float | None = None
     position_frequency: float = 0.0
@@ -167,7 +181,7 @@ class Conversion(ABC):
 def convert(echoes: xr.Dataset, conversion: Conversion) -> xr.Dataset:
     """One channel of raw `echoes` as lazy phase history."""
     signal = _by_pulse(conversion.forward, echoes["signal"].data, len(conversion.frequency))
-    history = echoes.drop_dims("sample").assign(
+    phase_history = echoes.drop_dims("sample").assign(
         signal=(("pulse", "sample"), signal),
         reference_range=("pulse", np.full(echoes.sizes["pulse"], conversion.reference_range)),
     )
@@ -178,8 +192,8 @@ def convert(echoes: xr.Dataset, conversion: Conversion) -> xr.Dataset:
         "chirp_rate": conversion.chirp_rate,
         "position_frequency": conversion.position_frequency,
     }
-    history = history.assign_coords(frequency=("sample", conversion.frequency))
-    return history.assign_attrs(sarflow_kind="phase_history", recording=recording)
+    phase_history = phase_history.assign_coords(frequency=("sample", conversion.frequency))
+    return phase_history.assign_attrs(sarflow_kind="phase_history", recording=recording)
 
 
 class Converted(Operator):

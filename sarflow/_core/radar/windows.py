@@ -23,6 +23,10 @@ class Window:
     A window changes an image's sidelobes, never a scatterer's amplitude or phase. A focuser lays it over frequency with
     `Band.weights`, and over the pulses of a spotlight with `samples`, divided by their sum. Where the beam sweeps over
     the scene, the beam is the taper of the pulses.
+
+    Attributes:
+        name: One of "hann", "hamming", "blackman", "taylor" and "kaiser".
+        parameter: Taylor's sidelobe level in dB, or Kaiser's beta.
     """
 
     name: str
@@ -33,22 +37,22 @@ class Window:
         """The window that `None`, `"hann"`, `"kaiser:4"` or `("kaiser", 4)` stands for."""
         if spec is None or isinstance(spec, Window):
             return spec
-        parts = spec.split(":") if isinstance(spec, str) else spec
-        if not isinstance(parts, list | tuple) or len(parts) not in (1, 2) or not isinstance(parts[0], str):
+        fields = spec.split(":") if isinstance(spec, str) else spec
+        if not isinstance(fields, list | tuple) or len(fields) not in (1, 2) or not isinstance(fields[0], str):
             raise SarflowError(f"window must be None, a name or a name with one parameter, not {spec!r:.60}.")
-        name = parts[0].strip().lower().replace("hanning", "hann")
+        name = fields[0].strip().lower().replace("hanning", "hann")
         if name in _PARAMETERS:
             meaning, default, low, high = _PARAMETERS[name]
             try:
-                parameter = abs(float(parts[1])) if len(parts) == 2 else default
+                parameter = abs(float(fields[1])) if len(fields) == 2 else default
             except (TypeError, ValueError):
                 parameter = np.nan
             if not low <= parameter <= high:
                 raise SarflowError(f"The {name} window's {meaning} must be from {low:g} to {high:g}: {spec!r}.")
             return cls(name, parameter)
         if name not in (*_COSINE_SUMS, *_NO_WINDOW):
-            raise SarflowError(unknown("window", parts[0], [*_COSINE_SUMS, *_PARAMETERS, "none"]))
-        if len(parts) == 2:
+            raise SarflowError(unknown("window", fields[0], [*_COSINE_SUMS, *_PARAMETERS, "none"]))
+        if len(fields) == 2:
             raise SarflowError(f"The {name} window takes no parameter: {spec!r}.")
         return None if name in _NO_WINDOW else cls(name)
 

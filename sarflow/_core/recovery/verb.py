@@ -29,6 +29,7 @@ from sarflow._core.radar.images import has_geometry
 from sarflow._core.radar.operators import Operator
 from sarflow._core.recovery.loop import Loop
 from sarflow._core.recovery.models import DopplerModel, Model, PulseModel, range_blocks
+from sarflow._core.runtime.chunking import as_delayed
 
 
 def recover(
@@ -92,7 +93,7 @@ def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: P
         )
     look = Look.of(template) if has_geometry(template) else None
     *images, phase, trace, count = dask.delayed(final.device.task(_recover), pure=True, nout=6)(
-        plain.delayed(), final.delayed(), sampling, measured, look, loop
+        plain.delayed(), final.delayed(), sampling, as_delayed(measured), look, loop
     )
     dims, shape = template["image"].dims, template["image"].shape
     result = template.assign(
@@ -126,7 +127,7 @@ def _recover(
         if plain.error_in_doppler:
             model = DopplerModel(plain, sampling, measured, loop.options.range_block)
         else:
-            model = PulseModel(plain, sampling, measured, look)
+            model = PulseModel(plain, sampling, as_delayed(measured), look)
         background, scatterers, trace, count = loop.run(model)
         image = model.display(final, background + scatterers, completed=True)[final.kept]
         bright = model.display(final, scatterers, completed=False)[final.kept]

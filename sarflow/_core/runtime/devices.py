@@ -17,14 +17,18 @@ if TYPE_CHECKING:
 
 
 class Device:
-    """The `device` of a verb. It is only a name, so each worker takes it to mean its own GPU."""
+    """The `device` of a verb. It is only a name, so each worker takes it to mean its own GPU.
+
+    Attributes:
+        name: As the user gave it, such as "cuda:1".
+        kind: One of "cpu", "cuda" and "torch-cpu".
+    """
 
     def __init__(self, name: str = "cpu") -> None:
         if not (isinstance(name, str) and re.fullmatch(r"cpu|torch-cpu|cuda(:(0|[1-9][0-9]?))?", name)):
             raise SarflowError(f"device must be 'cpu', 'cuda', 'cuda:N' or 'torch-cpu', not {name!r:.60}.")
         self.name = name
         self.kind = name.partition(":")[0]
-        """One of "cpu", "cuda" and "torch-cpu"."""
 
     def __repr__(self) -> str:
         return f"Device({self.name!r})"
@@ -34,6 +38,7 @@ class Device:
 
     @property
     def uses_torch(self) -> bool:
+        """Whether the work is done in torch, as on every kind but "cpu"."""
         return self.kind != "cpu"
 
     def require(self, *packages: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sarflow as sf
-from blur import GRID, spotlight
+from blur import GRID, spotlight, stripmap_image
 from sarflow.plugin import Operator
 from sarflow_plugins.autofocusers.fpa import Fpa
 from wrappers import register
@@ -45,10 +45,24 @@ def test_an_estimate_that_feeds_an_operator_runs_once(apply, in_parameters, chun
     assert len(runs) == 1
 
 
+@pytest.fixture
+def runs(monkeypatch):
+    seen, estimate = [], Fpa.estimate
+    monkeypatch.setattr(Fpa, "estimate", lambda *given: seen.append(1) or estimate(*given))
+    return seen
+
+
 @pytest.mark.parametrize("focuser", ["mine", "backprojection"])
-def test_autofocus_estimates_once(focuser, monkeypatch):
-    runs, estimate = [], Fpa.estimate
-    monkeypatch.setattr(Fpa, "estimate", lambda *given: runs.append(1) or estimate(*given))
+def test_autofocus_estimates_once(focuser, runs, monkeypatch):
     register(monkeypatch)
     sf.autofocus(spotlight(), "fpa", focuser=focuser, grid=GRID, iterations=1).compute()
     assert len(runs) == 1
+
+
+@pytest.mark.parametrize("on_grid", [True, False])
+def test_an_autofocus_that_feeds_another_estimates_once(on_grid, runs):
+    image = sf.focus(spotlight(), grid=GRID) if on_grid else sf.from_image(stripmap_image()[0])
+    for _ in range(2):
+        image = sf.autofocus(image, "fpa", iterations=1, max_pixels=4096)
+    image.compute()
+    assert len(runs) == 2

@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from sarflow import Grid, SarflowError
-from sarflow.plugin import Aperture, Autofocuser, Estimate, Operator
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Operator, as_delayed
 from sarflow_plugins.autofocusers.mea_2d.solver import Mea2dOptions, refocus
 from sarflow_plugins.autofocusers.mea_2d.sweeps import Sweeps
 
@@ -48,7 +48,7 @@ class Mea2d(Autofocuser[Mea2dOptions]):
     ) -> dict[str, Any]:
         if grid is None or "bearing" not in grid.coords:
             raise SarflowError("mea-2d estimates a phase for each bearing, so it needs a grid from sf.Grid.polar.")
-        inputs = history["signal"].data, operator.delayed(), Sweeps.of(history), grid, options
+        inputs = as_delayed(history["signal"].data), operator.delayed(), Sweeps.of(history), grid, options
         results = dask.delayed(operator.device.task(refocus), pure=True, nout=5)(*inputs)
         pulses = history.sizes["pulse"]
         layout = {

@@ -46,6 +46,7 @@ class Focuser(Plugin[Model]):
     for R the `half_path`. So a unit scatterer that every pulse sees has amplitude 1 and phase 0, and the image keeps
     its carrier. The weight is the beam's gain times the window, which is scaled to a mean of 1. The window tapers the
     band, and also the pulses if `is_spotlight(echoes, grid.centre())`: a beam that sweeps is the taper itself.
+    `Band.weights` gives the weights along frequency, and `Band.holds` the ranges at which a pulse counts.
 
     Without `uses_grid`, `echoes` is one channel as it was given, raw or not. The image lies on `("azimuth", "range")`:
     metres along the track, and the range at closest approach. With no window the map keeps the energy of the band

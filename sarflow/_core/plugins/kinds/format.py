@@ -51,12 +51,9 @@ class Source:
 class Format(Plugin[Model]):
     """Reads or writes files. A reader overrides `detect` and `read`, a writer `suffixes` and `write`.
 
+    Its options serve reading and writing alike.
+
     Attributes:
-        name: What users type to choose it, in lower case.
-        summary: One line on what it does.
-        accepts: One line on the data that it works on.
-        options: The `Options` model of its keywords, for reading and writing alike.
-        interface: The version of the plugin interface that it is written for.
         suffixes: The lower-case file endings that it writes, such as ".png".
         writes_kinds: The kinds of dataset that `write` is given, among "echoes", "phase_history", "compressed" and
             "image". By default all. `sf.save` refuses the others, and so does a recipe, before any work.

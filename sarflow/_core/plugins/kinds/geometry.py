@@ -15,23 +15,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Antennas:
-    """A geometry's answer. A vector is `(pulse, xyz)`, `(xyz,)` if constant, or `(channel, pulse, xyz)`."""
+    """A geometry's answer. A vector is float64 `(pulse, xyz)`, `(xyz,)` if constant, or `(channel, pulse, xyz)`.
+
+    Attributes:
+        tx_position: In metres, in a right-handed frame with z up.
+        tx_velocity: In metres a second: the position's derivative.
+        boresight: Where the transmitter points, of any length. It counts only along with a beamwidth.
+        beamwidth_deg: The two-way half-power width in azimuth. Without one, every pulse lights everything.
+        rx_position: By default the transmitter's.
+        rx_velocity: By default the transmitter's.
+    """
 
     tx_position: Real
-    """In metres."""
     tx_velocity: Real
-    """In metres a second."""
     boresight: Real | None = None
-    """Of any length. It counts only along with a beamwidth."""
     beamwidth_deg: float | None = None
     rx_position: Real | None = None
-    """By default the transmitter's."""
     rx_velocity: Real | None = None
-    """By default the transmitter's."""
 
 
 class Geometry(Plugin[Model]):
-    """Says where the antennas are and where they point."""
+    """Says where the antennas of a simulated system are, and where they point. Write `antennas`.
+
+    It runs at once, in the user's process, and must give the same answer every time.
+    """
 
     kind = "geometry"
 

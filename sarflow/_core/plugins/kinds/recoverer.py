@@ -27,14 +27,23 @@ class Rounds(Options):
     refine_phase: bool = True
     """Once autofocus has run, also fit the phase to the measurements in every round."""
     range_block: PositiveInt | None = None
-    """Range cells that share a phase error, for one that varies with range. By default all do."""
+    """Range bins that share a phase error, for one that varies with range. By default all do."""
 
 
+# A field's docstring is its help on the command line, but help() does not see it.
+Rounds.__doc__ = f"{Rounds.__doc__}\n\nAttributes:" + "".join(
+    f"\n    {name}: {field.description}" for name, field in Rounds.model_fields.items()
+)
 Schedule = TypeVar("Schedule", bound=Rounds)
 
 
 class Recoverer(Plugin[Schedule]):
-    """Forms an image from compressed echoes, as the sum of a background and bright scatterers."""
+    """Forms an image from compressed echoes, as the sum of a background and bright scatterers.
+
+    Write `rounds`, and extend `Rounds` for the options. It runs inside a task, on complex64 numpy images, and never
+    modifies one that it was given or has yielded. The loop around it does the autofocus, applies the window and
+    decides when to stop. Images have the focuser's scale, so a threshold should follow from the data.
+    """
 
     kind = "recoverer"
     options: ClassVar[type[Rounds]] = Rounds

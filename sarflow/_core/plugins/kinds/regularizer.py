@@ -18,17 +18,23 @@ if TYPE_CHECKING:
 
 
 class Regularizer(Plugin[Model]):
-    """Makes an image's point spread function uniform."""
+    """Makes an image's point spread function uniform. Write `scale` and `regularize`.
+
+    sarflow cuts the image into overlapping tiles, takes the carrier and the focuser's window off each, and puts the
+    carrier back on the result. A point must keep its place and its height.
+
+    Attributes:
+        devices: Which of "cpu", "cuda" and "torch-cpu" it can run on. It is refused on the others.
+    """
 
     kind = "regularizer"
     devices: ClassVar[tuple[str, ...]] = ("cpu",)
-    """Which of "cpu", "cuda" and "torch-cpu" it can run on. It is refused on the others."""
 
     @abstractmethod
     def scale(self, fit: float, is_given: bool, options: Model) -> float:
         """The share of the reference's bandwidth that the result will have.
 
-        `fit` is the largest share that every part of every channel holds, and `is_given` whether the user chose the
+        `fit` is the largest share that every tile of every channel holds, and `is_given` whether the user chose the
         reference's widths. This runs before any work, so it is the place to refuse.
         """
 
@@ -38,9 +44,9 @@ class Regularizer(Plugin[Model]):
 
     @abstractmethod
     def regularize(self, patch: Complex, view: View, options: Model) -> Complex:
-        """`patch` with a unit point's response turned into `view.reference`'s, of height 1. This runs in a task.
+        """The tile `patch` with a unit point's response made `view.reference`'s, of height 1. This runs in a task.
 
-        The patch is at baseband, and its spectrum is flat over `view.support`. Its margins are thrown away.
+        The tile is at baseband, and its spectrum is flat over `view.support`. Its margins are thrown away.
         """
 
     def train(self, recipe: Mapping[str, Any], out: Path, resume: bool) -> Path:

@@ -18,13 +18,18 @@ if TYPE_CHECKING:
 
 
 class Sensor(Plugin[Model]):
-    """Knows a waveform. Its options are the waveform description that raw echoes carry."""
+    """Knows a waveform. Its options are the waveform description that raw echoes carry.
+
+    Write `conversion`, whose class `Conversion` states the sign and the scale. To be simulated, also write
+    `sample_axis` and `echo`. To fit a system to an array that has no grid, the simulator sets the options named
+    `samples` and `periodic` (echoes wrap around the record), where the sensor has them.
+    """
 
     kind = "sensor"
 
     @abstractmethod
     def conversion(self, echoes: xr.Dataset, waveform: Model) -> Conversion:
-        """The linear map from one channel of raw `echoes` to phase history. It must not read the signal."""
+        """The linear map from one channel of raw `echoes` to phase history. It must not compute the signal."""
 
     def sample_axis(self, waveform: Model) -> tuple[Literal["fast_time", "frequency"], Real]:
         """For simulation: the coordinate along `sample`. With "frequency", `echo` gives phase history."""
