@@ -8,7 +8,6 @@ other objects keep dask's tokens.
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import io
 import pickle
@@ -60,8 +59,10 @@ def _name(thing: Any) -> str | None:
     """For an importable function or class of sarflow's. Its instructions tell it from a namesake in another module."""
     if not is_own(thing.__module__):
         return None
-    path, module = thing.__qualname__.split("."), sys.modules.get(thing.__module__)
-    if functools.reduce(lambda owner, name: getattr(owner, name, None), path, module) is not thing:
+    found: Any = sys.modules.get(thing.__module__)
+    for name in thing.__qualname__.split("."):
+        found = getattr(found, name, None)
+    if found is not thing:
         return None
     members = vars(thing).values() if isinstance(thing, type) else [thing]
     code = b"".join(member.__code__.co_code for member in members if isinstance(member, FunctionType))
