@@ -4,9 +4,10 @@ A `Floats` holds `LANES` float32 and an `Ints` as many int32. Arithmetic on `Flo
 and broadcasts scalars. Arrays are flat and contiguous. Under NUMBA_BOUNDSCHECK=1 every access is checked.
 """
 
+import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -56,44 +57,61 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vector, _FLOATS if vector == Floats else _INTS)
 
 
-def _splat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
-    first = builder.insert_element(empty, scalar, _INT(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, lanes), None))
+class _Code(NamedTuple):
+    """Where an instruction is being written, and the numba types of its arguments."""
+
+    context: Any
+    builder: Any
+    kinds: Any
+
+    def splat(self, scalar: Any, lanes: int = LANES) -> Any:
+        empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
+        first = self.builder.insert_element(empty, scalar, _INT(0))
+        return self.builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, lanes), None))
+
+    def floats(self, value: Any, kind: Any) -> Any:
+        return value if kind == Floats else self.splat(self.context.cast(self.builder, value, kind, types.float32))
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
+
+    def address(self, array: Any, start: Any, target: Any) -> Any:
+        """A pointer to a `target` within `array`, which is the first argument."""
+        view = self.context.make_array(self.kinds[0])(self.context, self.builder, array)
+        if numba.config.BOUNDSCHECK:
+            for index in (start, self.builder.add(start, start.type(getattr(target, "count", 1) - 1))):
+                cgutils.do_boundscheck(self.context, self.builder, index, view.nitems)
+        return self.builder.bitcast(self.builder.gep(view.data, [start]), target.as_pointer())
+
+    def lane_by_lane(self, index: Any, pick: Callable[[Any], Any]) -> Any:
+        result = ir.Constant(_FLOATS, None)
+        for lane in map(_INT, range(LANES)):
+            result = self.builder.insert_element(result, pick(self.builder.extract_element(index, lane)), lane)
+        return result
 
 
-def _floats(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    return value if kind == Floats else _splat(builder, context.cast(builder, value, kind, types.float32))
+def _instruction(signature: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Let kernels call `emit(code, *values)` without `code`. `signature` types the call from its arguments' types."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+            result = emit(_Code(context, builder, typed.args), *values)
+            return context.get_dummy_value() if result is None else result
+
+        return intrinsic(functools.wraps(emit)(lambda typing, *kinds: (signature(*kinds), generate)))
+
+    return decorate
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, target: Any) -> Any:
-    view = context.make_array(kind)(context, builder, array)
-    if numba.config.BOUNDSCHECK:
-        for index in (start, builder.add(start, start.type(getattr(target, "count", 1) - 1))):
-            cgutils.do_boundscheck(context, builder, index, view.nitems)
-    return builder.bitcast(builder.gep(view.data, [start]), target.as_pointer())
-
-
-def _arithmetic(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            operands = (_floats(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
-            return getattr(builder, instruction)(*operands, flags=["contract"])
-
-        return Floats(left, right), generate
+def _arithmetic(symbol: Callable[[Any, Any], Any], name: str) -> None:
+    @_instruction(Floats)
+    def apply(code: _Code, left: Any, right: Any) -> Any:
+        return getattr(code.builder, name)(*map(code.floats, (left, right), code.kinds), flags=["contract"])
 
     @overload(symbol, jit_options={"forceinline": True, "_nrt": False})
-    def overloaded(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if Floats in (left, right) else None
+    def overloaded(left, right):  # type: ignore[no-untyped-def]
+        return (lambda left, right: apply(left, right)) if Floats in (left, right) else None
 
 
 _arithmetic(operator.add, "fadd")
@@ -103,65 +121,45 @@ _arithmetic(operator.truediv, "fdiv")
 
 
 def _elementwise(name: str) -> Any:
-    @intrinsic
-    def apply(typing: Any, vector: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _call(builder, f"llvm.{name}.v{LANES}f32", _FLOATS, *values)
-
-        return Floats(Floats), generate
-
-    return apply
+    return _instruction(Floats)(lambda code, vector: code.call(f"llvm.{name}.v{LANES}f32", _FLOATS, vector))
 
 
 floor, rint, sqrt, absolute = (_elementwise(name) for name in ("floor", "rint", "sqrt", "fabs"))
 
 
-@intrinsic
-def broadcast(typing: Any, scalar: Any) -> Any:
+@_instruction(Floats)
+def broadcast(code: _Code, scalar: Any) -> Any:
     """`scalar` in every lane."""
-    return Floats(scalar), lambda context, builder, signature, values: _floats(context, builder, values[0], scalar)
+    return code.floats(scalar, code.kinds[0])
 
 
-@intrinsic
-def integers(typing: Any, vector: Any) -> Any:
+@_instruction(Ints)
+def integers(code: _Code, vector: Any) -> Any:
     """`Floats` truncated to `Ints`."""
-    return Ints(Floats), lambda context, builder, signature, values: builder.fptosi(values[0], _INTS)
+    return code.builder.fptosi(vector, _INTS)
 
 
-@intrinsic
-def total(typing: Any, vector: Any) -> Any:
+@_instruction(types.float32)
+def total(code: _Code, vector: Any) -> Any:
     """The sum of the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, width = values[0], LANES
-        while (width := width // 2) > 0:
-            upper = ir.Constant(_INTS, [(lane + width) % LANES for lane in range(LANES)])
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, upper))
-        return builder.extract_element(vector, _INT(0))
-
-    return types.float32(Floats), generate
+    width = LANES
+    while (width := width // 2) > 0:
+        upper = ir.Constant(_INTS, [(lane + width) % LANES for lane in range(LANES)])
+        vector = code.builder.fadd(vector, code.builder.shuffle_vector(vector, vector, upper))
+    return code.builder.extract_element(vector, _INT(0))
 
 
-@intrinsic
-def load(typing: Any, array: Any, start: Any) -> Any:
+@_instruction(lambda array, _: (Floats if array.dtype == types.float32 else Ints)(array, types.intp))
+def load(code: _Code, array: Any, start: Any) -> Any:
     """`array[start : start + LANES]`, from float32 or int32."""
-    result, target = (Floats, _FLOATS) if array.dtype == types.float32 else (Ints, _INTS)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values[0], values[1], target), align=4)
-
-    return result(array, types.intp), generate
+    target = _FLOATS if code.kinds[0].dtype == types.float32 else _INTS
+    return code.builder.load(code.address(array, start, target), align=4)
 
 
-@intrinsic
-def store(typing: Any, array: Any, start: Any, vector: Any) -> Any:
+@_instruction(lambda array, _, vector: types.none(array, types.intp, vector))
+def store(code: _Code, array: Any, start: Any, vector: Any) -> None:
     """`array[start : start + LANES] = vector`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, values[0], values[1], values[2].type), align=4)
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp, vector), generate
+    code.builder.store(vector, code.address(array, start, vector.type), align=4)
 
 
 @inlined
@@ -171,108 +169,69 @@ def clear(array: Any, start: int, count: int) -> None:
         store(array, start + n, broadcast(0.0))
 
 
-@intrinsic
-def shifted(typing: Any, index: Any, amount: Any) -> Any:
+@_instruction(lambda *_: Ints(Ints, types.int64))
+def shifted(code: _Code, index: Any, amount: Any) -> Any:
     """`index + amount`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.add(values[0], _splat(builder, builder.trunc(values[1], _INT)))
-
-    return Ints(Ints, types.int64), generate
+    return code.builder.add(index, code.splat(code.builder.trunc(amount, _INT)))
 
 
-@intrinsic
-def within_register(typing: Any, index: Any) -> Any:
+@_instruction(types.boolean)
+def within_register(code: _Code, index: Any) -> Any:
     """Whether every lane of `index` is from 0 to `LANES - 1`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        beyond = builder.icmp_unsigned(">=", values[0], ir.Constant(_INTS, [LANES] * LANES))
-        return builder.icmp_unsigned("==", builder.bitcast(beyond, ir.IntType(LANES)), ir.IntType(LANES)(0))
-
-    return types.boolean(Ints), generate
+    beyond = code.builder.icmp_unsigned(">=", index, ir.Constant(_INTS, [LANES] * LANES))
+    return code.builder.icmp_unsigned("==", code.builder.bitcast(beyond, ir.IntType(LANES)), ir.IntType(LANES)(0))
 
 
-@intrinsic
-def permute(typing: Any, vector: Any, index: Any) -> Any:
+@_instruction(Floats)
+def permute(code: _Code, vector: Any, index: Any) -> Any:
     """`vector[index]`, for an index that is `within_register`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        # LLVM does not always see the one instruction in the portable form below.
-        if instruction := {16: "llvm.x86.avx512.permvar.sf.512", 8: "llvm.x86.avx2.permps"}.get(LANES):
-            return _call(builder, instruction, _FLOATS, *values)
-        result = ir.Constant(_FLOATS, None)
-        for lane in map(_INT, range(LANES)):
-            picked = builder.extract_element(values[0], builder.extract_element(values[1], lane))
-            result = builder.insert_element(result, picked, lane)
-        return result
-
-    return Floats(Floats, Ints), generate
+    # LLVM does not always see the one instruction in the portable form below.
+    if instruction := {16: "llvm.x86.avx512.permvar.sf.512", 8: "llvm.x86.avx2.permps"}.get(LANES):
+        return code.call(instruction, _FLOATS, vector, index)
+    return code.lane_by_lane(index, lambda at: code.builder.extract_element(vector, at))
 
 
-@intrinsic
-def times_j(typing: Any, vector: Any) -> Any:
+@_instruction(Floats)
+def times_j(code: _Code, vector: Any) -> Any:
     """Interleaved complex numbers, each multiplied by j."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
-        return builder.shuffle_vector(values[0], builder.fneg(values[0]), ir.Constant(_INTS, lanes))
-
-    return Floats(Floats), generate
+    lanes = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
+    return code.builder.shuffle_vector(vector, code.builder.fneg(vector), ir.Constant(_INTS, lanes))
 
 
-@intrinsic
-def multiply_add_cubic(typing: Any, array: Any, start: Any, w: Any, real: Any, imag: Any) -> Any:
+@_instruction(lambda array, *_: types.none(array, types.intp, types.float32, types.float32, types.float32))
+def multiply_add_cubic(code: _Code, array: Any, start: Any, w: Any, real: Any, imag: Any) -> None:
     """`array[start : start + 8] += outer([real, imag], [1, w, w², w³]).ravel()`, in one register."""
-    eight = ir.VectorType(ir.FloatType(), 8)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def blend(left: Any, right: Any, use_right: Callable[[int], bool]) -> Any:
-            lanes = [lane + 8 * use_right(lane) for lane in range(8)]
-            return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, 8), lanes))
+    def blend(left: Any, right: Any, use_right: Callable[[int], bool]) -> Any:
+        lanes = [lane + 8 * use_right(lane) for lane in range(8)]
+        return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, 8), lanes))
 
-        w, real, imag = (_splat(builder, value, 8) for value in values[2:])
-        ones = ir.Constant(eight, [1.0] * 8)
-        odd, upper = blend(ones, w, lambda lane: lane % 2 == 1), blend(ones, w, lambda lane: lane % 4 >= 2)
-        product = builder.fmul(builder.fmul(odd, blend(real, imag, lambda lane: lane >= 4)), builder.fmul(upper, upper))
-        address = _address(context, builder, array, values[0], values[1], eight)
-        builder.store(builder.fadd(builder.load(address, align=4), product), address, align=4)
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp, types.float32, types.float32, types.float32), generate
+    builder, (w, real, imag) = code.builder, (code.splat(value, 8) for value in (w, real, imag))
+    ones, address = ir.Constant(w.type, [1.0] * 8), code.address(array, start, w.type)
+    odd, upper = blend(ones, w, lambda lane: lane % 2 == 1), blend(ones, w, lambda lane: lane % 4 >= 2)
+    product = builder.fmul(builder.fmul(odd, blend(real, imag, lambda lane: lane >= 4)), builder.fmul(upper, upper))
+    builder.store(builder.fadd(builder.load(address, align=4), product), address, align=4)
 
 
-@intrinsic
-def gather(typing: Any, array: Any, start: Any, length: Any, index: Any) -> Any:
+@_instruction(lambda array, *_: Floats(array, types.intp, types.intp, Ints))
+def gather(code: _Code, array: Any, start: Any, length: Any, index: Any) -> Any:
     """`array[start + index]`, with an index outside `0 .. length - 1` taken as `length - 1`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        last = _splat(builder, builder.sub(builder.trunc(values[2], _INT), _INT(1)))
-        clamped = builder.select(builder.icmp_unsigned("<", values[3], last), values[3], last)
-        result = ir.Constant(_FLOATS, None)
-        for lane in map(_INT, range(LANES)):
-            at = builder.add(values[1], builder.zext(builder.extract_element(clamped, lane), values[1].type))
-            picked = builder.load(_address(context, builder, array, values[0], at, ir.FloatType()))
-            result = builder.insert_element(result, picked, lane)
-        return result
+    def pick(at: Any) -> Any:
+        return builder.load(code.address(array, builder.add(start, builder.zext(at, start.type)), ir.FloatType()))
 
-    return Floats(array, types.intp, types.intp, Ints), generate
+    builder = code.builder
+    last = code.splat(builder.sub(builder.trunc(length, _INT), _INT(1)))
+    return code.lane_by_lane(builder.select(builder.icmp_unsigned("<", index, last), index, last), pick)
 
 
-@intrinsic
-def item(typing: Any, array: Any, index: Any) -> Any:
+@_instruction(lambda array, _: array.dtype(array, types.intp))
+def item(code: _Code, array: Any, index: Any) -> Any:
     """`array[index]`, without the test for a negative index."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values[0], values[1], context.get_data_type(array.dtype)))
-
-    return array.dtype(array, types.intp), generate
+    return code.builder.load(code.address(array, index, code.context.get_data_type(code.kinds[0].dtype)))
 
 
-@intrinsic
-def likely(typing: Any, condition: Any) -> Any:
+@_instruction(types.boolean)
+def likely(code: _Code, condition: Any) -> Any:
     """`condition`, with the hint that registers and code layout should favour its being true."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, "llvm.expect.i1", cgutils.bool_t, values[0], cgutils.true_bit)
-
-    return types.boolean(types.boolean), generate
+    return code.call("llvm.expect.i1", cgutils.bool_t, condition, cgutils.true_bit)

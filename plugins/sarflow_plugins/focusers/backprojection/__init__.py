@@ -27,8 +27,8 @@ class BackprojectionFocuser(Focuser[BackprojectionOptions]):
         return float(rows * columns * echoes.sizes["pulse"])
 
     def operator(self, echoes: xr.Dataset, imaging: Imaging, options: BackprojectionOptions) -> Operator:
+        from sarflow_plugins.focusers.backprojection.graph import Partition
         from sarflow_plugins.focusers.backprojection.operator import Backprojection
-        from sarflow_plugins.focusers.backprojection.partition import Partition
         from sarflow_plugins.focusers.backprojection.pulses import Pulses
 
         if imaging.device.kind == "cuda":

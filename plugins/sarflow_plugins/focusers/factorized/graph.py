@@ -10,7 +10,7 @@ from dask.task_spec import TaskRef
 
 from sarflow.plugin import Complex, Imaging
 from sarflow_plugins.focusers.backprojection import graph as direct
-from sarflow_plugins.focusers.backprojection.partition import Partition, even_slices
+from sarflow_plugins.focusers.backprojection.graph import Partition, even_slices
 from sarflow_plugins.focusers.backprojection.pulses import OVERSAMPLING, Pulses
 from sarflow_plugins.focusers.factorized.axes import RangeAxis
 from sarflow_plugins.focusers.factorized.cost import Estimate

@@ -1,6 +1,7 @@
-"""Factorized backprojection as an operator."""
+"""Factorized backprojection as an operator, and its pulses as `Parts` for autofocus."""
 
 import functools
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -9,13 +10,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow.plugin import Complex, Imaging, Operator, in_threads
-from sarflow_plugins.focusers.backprojection.operator import Backprojection
-from sarflow_plugins.focusers.backprojection.partition import Partition
+from sarflow import Grid
+from sarflow.plugin import Complex, Imaging, Indices, Operator, Parts, Patch, in_threads
+from sarflow_plugins.focusers.backprojection.graph import Partition, even_slices
+from sarflow_plugins.focusers.backprojection.operator import Backprojection, ProfileParts
 from sarflow_plugins.focusers.backprojection.pulses import Pulses, compress_adjoint
+from sarflow_plugins.focusers.factorized.axes import RangeAxis
 from sarflow_plugins.focusers.factorized.cost import estimate
 from sarflow_plugins.focusers.factorized.graph import Adjoint, Forward, SpanPartition
-from sarflow_plugins.focusers.factorized.parts import FactorizedParts
 from sarflow_plugins.focusers.factorized.route import Route
 from sarflow_plugins.focusers.factorized.tree import Tree
 
@@ -23,6 +25,8 @@ from sarflow_plugins.focusers.factorized.tree import Tree
 _KERNEL_ERROR = 10 ** (-65 / 10)
 # The selections' errors are estimates, so they are given only this share of what is left.
 _CAUTION = 0.5
+# A patch is cut into bands of about this many rows, so that one large patch gives every thread work.
+_BAND = 256
 
 
 def operator(phase_history: xr.Dataset, imaging: Imaging, accuracy_db: float, tile: int | None) -> Operator:
@@ -84,3 +88,46 @@ class Factorized(Backprojection):
             by_tile = in_threads(lambda job: job[1].ascend(image[job[0]]), routes)
             in_threads(of_block, list(zip(self.work.blocks[span], zip(*by_tile, strict=True), strict=True)))
         return signal
+
+
+class FactorizedParts(Parts):
+    """Takes the range bins that `direct` holds for each patch down a tree, which is planned once."""
+
+    def __init__(self, direct: ProfileParts, grid: Grid, patches: Sequence[Patch], tolerance: float) -> None:
+        self.direct, self.count, self.shape = direct, direct.count, direct.shape
+
+        def plan(band: tuple[int, slice]) -> Route:
+            (rows, columns), blocks = patches[band[0]], [block[band[0]][1] for block in direct.shares]
+            whole = Pulses.join(blocks)
+            return Route(Tree.of(grid.crop(rows[band[1]], columns), whole, RangeAxis.of(whole)), blocks, tolerance)
+
+        bands = [(index, rows) for index, patch in enumerate(patches) for rows in even_slices(len(patch[0]), _BAND)]
+        self.bands = list(zip(bands, in_threads(plan, bands), strict=True))
+
+    def combine(self, weights: Complex) -> Complex:
+        scales = np.split(weights.astype(np.complex64)[:, None], self.direct.starts[1:-1])
+
+        def of_band(job: tuple[tuple[int, slice], Route]) -> Complex:
+            (patch, _), route = job
+            return route.forward(
+                [block[patch][0] * scale for block, scale in zip(self.direct.shares, scales, strict=True)]
+            )
+
+        return np.concatenate(in_threads(of_band, self.bands))
+
+    def correlate(self, image: Complex) -> Complex:
+        def of_band(job: tuple[tuple[int, slice], Route]) -> Complex:
+            (patch, rows), route = job
+            sums = []
+            for block, (kept, intake) in zip(
+                self.direct.shares, route.ascend(image[self.direct.tops[patch] :][rows]), strict=True
+            ):
+                profiles = np.zeros_like(block[patch][0])
+                intake.add_adjoint(profiles, kept)
+                sums.append(np.vecdot(profiles, block[patch][0]))
+            return np.concatenate(sums)
+
+        return np.sum(in_threads(of_band, self.bands), axis=0, dtype=np.complex128)
+
+    def sample(self, rows: Indices, columns: Indices) -> Complex:
+        return self.direct.sample(rows, columns)

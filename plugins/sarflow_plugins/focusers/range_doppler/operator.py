@@ -1,4 +1,4 @@
-"""Range-Doppler as an operator, in memory and as a graph that has two corner turns."""
+"""Range-Doppler as an operator, in memory and as a graph with two corner turns."""
 
 import functools
 from typing import Any

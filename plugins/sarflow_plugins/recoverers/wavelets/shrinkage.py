@@ -68,8 +68,8 @@ def _median_magnitude(level: Level) -> float:
     # An image that is not finite is the caller's to report.
     with np.errstate(invalid="ignore"):
         (a, b), (c, d) = quadrants.transpose(1, 2, 0, 3, 4).astype(np.complex128, order="C")
-        parts = np.array([[a - d, a + d], [b + c, b - c]]).view(np.float64).reshape(2, -1) ** 2
-        summed = parts[0] + parts[1]
+        squares = np.array([[a - d, a + d], [b + c, b - c]]).view(np.float64).reshape(2, -1) ** 2
+        summed = squares[0] + squares[1]
         power = summed[::2] + summed[1::2]
     # Six subbands make the count even.
     middle = power.size // 2
