@@ -127,7 +127,7 @@ def _recover(
         if plain.error_in_doppler:
             model = DopplerModel(plain, sampling, measured, loop.options.range_block)
         else:
-            model = PulseModel(plain, sampling, as_delayed(measured), look)
+            model = PulseModel(plain, sampling, measured, look)
         background, scatterers, trace, count = loop.run(model)
         image = model.display(final, background + scatterers, completed=True)[final.kept]
         bright = model.display(final, scatterers, completed=False)[final.kept]
