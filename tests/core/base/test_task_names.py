@@ -1,12 +1,15 @@
 """Results stay up to date when private modules move, which is done here to a copy of the source."""
 
+import importlib
 import json
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import FunctionType
 
 import numpy as np
 import pytest
@@ -15,6 +18,7 @@ from dask.base import tokenize
 import sarflow as sf
 import sarflow_plugins
 from resumable import every_verb
+from sarflow._core.base.task_names import is_own, own_name
 from sarflow._core.io.catalog import _BUILT_IN
 
 SCRIPT = """
@@ -98,3 +102,49 @@ def test_all_the_data_of_an_object_counts(monkeypatch):
         assert tokenize(box) == tokenize(box)
         tokens.add(tokenize(box))
     assert len(tokens) == 8
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def kernel(x): return x * {0}",
+        "def kernel(x): return x.axis{0}",
+        "def kernel(x): return [each * {0} for each in x]",
+        "class Base{0}: ...\nclass kernel(Base{0}): ...",
+    ],
+)
+def test_namesakes_with_the_same_instructions_differ_by_what_those_refer_to(monkeypatch, source):
+    first, other = (own_module(monkeypatch, f"sarflow._m{i}", source.format(i)) for i in (2, 3))
+    assert tokenize(first.kernel) != tokenize(other.kernel)
+
+
+def test_no_two_functions_or_classes_of_the_source_share_a_name():
+    """Namesakes of the same code could still call other helpers. If this fails, rename one."""
+    things = {}
+    for package in (sf, sarflow_plugins):
+        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            try:
+                module = importlib.import_module(found.name)
+            except ModuleNotFoundError as error:
+                if is_own(error.name):
+                    raise
+                continue  # An extra is not installed.
+            for thing in vars(module).values():
+                for each in (thing, *(vars(thing).values() if isinstance(thing, type) else ())):
+                    # A dataclass's generated methods are alike everywhere, and are no task's function.
+                    if isinstance(each, type | FunctionType) and (name := own_name(each)) and ".__" not in name:
+                        things.setdefault(name, set()).add(each)
+    assert len(things) > 1000
+    assert not [namesakes for namesakes in things.values() if len(namesakes) > 1]
+
+
+def test_other_objects_keep_their_tokens():
+    things = "np.sum, np.ma.sum, json.dumps, json.JSONDecoder, abc.ABC, fractions.Fraction(1, 3), range(3), np.eye(2)"
+    script = (
+        f"import abc, fractions, json, numpy as np; from dask.base import tokenize; things = {things}\n"
+        "before = [*map(tokenize, things)]; import sarflow.plugin; assert before == [*map(tokenize, things)]"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+    # A proxy's class passes `__module__` on to what it wraps, so its own is no text.
+    odd = type("Odd", (), {"__module__": property(lambda self: "numpy")})
+    assert tokenize(odd) != tokenize(odd())
