@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import sarflow as sf
-from sarflow._core.io.catalog import Catalog
-from sarflow._core.io.datasets import DataSet
+from sarflow._core.io.catalog import Catalog, DataSet
 
 CONTENT = b"some echoes"
 
@@ -115,7 +114,8 @@ def test_a_broken_catalog_is_named_and_the_rest_work(catalog):
         ("systems: {drone: {base: drone}}", "mine.yaml.*circle"),
         ("systems: {drone: {base: airborne}}", "mine.yaml.*Did you mean 'airborne-x'"),
         ("systems: {drone: {base: forward-w, prf: fast}}", "mine.yaml.*prf='fast'"),
-        ("systems: {drone: {base: forward-w, grid: {x: 1}}}", "mine.yaml.*grid.*spacing is required"),
+        ("systems: {drone: {base: forward-w, grid: {x: 1}}}", "mine.yaml.*grid.*x=1 is not valid"),
+        ("systems: {drone: {base: forward-w, grid: {x: [0, 1]}}}", "mine.yaml.*grid also needs y and spacing"),
         ("systems: {drone: {base: forward-w}, forward-w: {}}", "used in.*systems.yaml and .*mine.yaml"),
         ("datasets: {drone: {}}", "is a data set.*sf.open"),
     ],
