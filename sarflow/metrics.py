@@ -1,11 +1,9 @@
 """Measures of image quality."""
 
-from sarflow._core.metrics.comparison import nmse, psnr
+from sarflow._core.metrics.comparison import nmse, phase_residual, psnr
 from sarflow._core.metrics.ghosts import ghost_ratio
 from sarflow._core.metrics.intensity import contrast, entropy, sharpness
-from sarflow._core.metrics.phase import phase_residual
-from sarflow._core.metrics.point_target import PointTarget, point_target
-from sarflow._core.metrics.psf_shape import PsfShape, psf_shape
+from sarflow._core.metrics.point_target import PointTarget, PsfShape, point_target, psf_shape
 
 __all__ = [
     "PointTarget",

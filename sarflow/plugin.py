@@ -8,8 +8,7 @@ from sarflow._core.focus.conversion import phase_histories
 from sarflow._core.focus.default_grid import default_grid
 from sarflow._core.io.lazy_files import LazyFile
 from sarflow._core.io.saving import require_room
-from sarflow._core.io.text_files import read_text
-from sarflow._core.io.yaml_files import read_yaml
+from sarflow._core.io.text_files import read_text, read_yaml
 from sarflow._core.plugins.kinds import (
     Antennas,
     Autofocuser,
@@ -23,6 +22,7 @@ from sarflow._core.plugins.kinds import (
     Sensor,
     Source,
 )
+from sarflow._core.plugins.kinds.regularizer import View
 from sarflow._core.plugins.registry import hookimpl, register
 from sarflow._core.psf.spectrum import baseband
 from sarflow._core.radar.aperture import Aperture, Estimate
@@ -32,7 +32,6 @@ from sarflow._core.radar.geodesy import LocalFrame
 from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.parts import Indices, Parts, Patch
 from sarflow._core.radar.phase_history import Band, Conversion
-from sarflow._core.radar.spectral_support import View
 from sarflow._core.radar.windows import Window
 from sarflow._core.runtime.chunking import as_delayed, chunk_bytes, whole_lines
 from sarflow._core.runtime.devices import Device

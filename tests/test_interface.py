@@ -10,8 +10,8 @@ import typer.main
 import sarflow as sf
 import sarflow.testing
 from sarflow._cli import app
-from sarflow._core.batch.steps import VERBS
-from sarflow._core.focus.grid_options import GridOptions
+from sarflow._core.batch.recipe import VERBS
+from sarflow._core.focus.default_grid import GridOptions
 from sarflow._core.plugins.registry import registry
 from sarflow_plugins.formats.described import schema
 

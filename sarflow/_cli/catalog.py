@@ -23,8 +23,7 @@ def catalog(
     """
     import yaml
 
-    from sarflow._core.io.catalog import Catalog
-    from sarflow._core.io.datasets import DataSet
+    from sarflow._core.io.catalog import Catalog, DataSet
 
     known = Catalog()
     if fetch:
@@ -51,7 +50,7 @@ def catalog(
 def _fields(item: Item) -> dict[str, Any]:
     """The entry's fields, checked and with the defaults filled in."""
     from sarflow._core.batch.recipe import Recipe
-    from sarflow._core.io.datasets import DataSet
+    from sarflow._core.io.catalog import DataSet
     from sarflow._core.simulation.systems import System
 
     if item.kind == "recipe":

@@ -13,9 +13,8 @@ from sarflow._core.base.provenance import require_kind
 from sarflow._core.compression.sampling import Sampling
 from sarflow._core.compression.verb import unpack
 from sarflow._core.focus.conversion import as_phase_history
-from sarflow._core.metrics.plane import Plane, brightest
 from sarflow._core.metrics.point_target import arms, measure
-from sarflow._core.metrics.response import Response
+from sarflow._core.metrics.response import Plane, Response, brightest
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.echoes import prepare
 from sarflow._core.radar.phase_history import Band

@@ -88,7 +88,7 @@ def focus(
 
     Whatever you leave out of a Cartesian grid is derived from the collection.
     """
-    from sarflow._core.focus.grid_options import GridOptions
+    from sarflow._core.focus.default_grid import GridOptions
     from sarflow._core.io.saving import check_destination
     from sarflow._core.plugins.kinds import Autofocuser, Focuser, Recoverer
 
@@ -199,7 +199,7 @@ def _require_apart(target: "Source", inputs: Sequence[str]) -> None:
     """Raise a `SarflowError` if replacing `target` would destroy one of `inputs`."""
     from fsspec.implementations.local import LocalFileSystem
 
-    from sarflow._core.io.datasets import DataSet
+    from sarflow._core.io.catalog import DataSet
     from sarflow._core.io.locations import gather
 
     if not target.filesystem.exists(target.paths[0]) or DataSet.named(inputs) is not None:

@@ -28,13 +28,11 @@ def init(
     Fill in its blank values, then give it to `sarflow focus`. An existing file is never replaced.
     """
     from sarflow._core.io.locations import locate
-    from sarflow._core.plugins.kinds import Format, Source
-    from sarflow._core.plugins.kinds.format import can_describe
+    from sarflow._core.plugins.kinds import Format, Source, overrides
     from sarflow._core.plugins.registry import registry
 
-    names = (
-        [format] if format else [each.plugin.name for each in registry().of_kind(Format) if can_describe(each.plugin)]
-    )
+    able = [each.plugin.name for each in registry().of_kind(Format) if overrides(each.plugin, "draft_description")]
+    names = [format] if format else able
     if len(names) != 1:
         raise SarflowError(f"Formats that write descriptions: {', '.join(names) or 'none'}. Choose one with --format.")
     plugin = registry().find(Format, names[0]).plugin

@@ -16,7 +16,7 @@ def train(
 ) -> None:
     """Simulate a training set and train a regularizer on it."""
     from sarflow._core.io.catalog import _BUILT_IN
-    from sarflow._core.io.yaml_files import read_yaml
+    from sarflow._core.io.text_files import read_yaml
     from sarflow._core.plugins.kinds import Regularizer
     from sarflow._core.plugins.registry import registry
     from sarflow._core.runtime.progress import progress

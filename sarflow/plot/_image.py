@@ -1,24 +1,31 @@
-"""The picture of a focused image."""
+"""The picture of a focused image: its mean power in blocks, on a screen's even raster, in decibels."""
 
 import math
 import numbers
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from sarflow._core.base.arrays import Real
+from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import require_kind
 from sarflow._core.radar.images import LAYOUTS
-from sarflow.plot._raster import block_bounds, decibels, mean_power, pixel_edges, polar, rectangular
 
 _SCREEN_PIXELS = 1024
 _DPI = 128
 _LONGEST_SHAPE = 8.0
 """A scene that is more times longer than wide is stretched to this."""
+_WIDEST_DB = 50.0
+_NARROWEST_DB = 30.0
+_SPARSE_DB = 20.0
+"""A scene whose mean power is this far above its median is a few points on an empty background."""
 
 
 def image(
@@ -152,3 +159,134 @@ def _lay_out(count: int, shape: float, size: int) -> tuple[list[Axes], Axes]:
         for index in range(count)
     ]
     return panels, add(columns * across + 25, below, 22, total[1] - below - above)
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Power (channel, up, across), NaN outside the image, and its (left, right, bottom, top)."""
+
+    values: Real
+    extent: tuple[float, float, float, float]
+
+
+def block_bounds(length: int, limit: int) -> NDArray[np.intp]:
+    """The bounds of at most `limit` runs that cover `length` pixels. Only the last run may be shorter."""
+    return np.append(np.arange(0, length, -(-length // limit)), length)
+
+
+def mean_power(pixels: Complex | da.Array, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Real:
+    """The mean of |pixels|² (channel, row, column) in the blocks with bounds `rows` and `columns`.
+
+    Each chunk is summed where it lies, over its share of each block, so only sums are ever gathered.
+    """
+    if not dask.is_dask_collection(pixels):
+        pixels = da.from_array(pixels, chunks=(1, 2048, 2048), name=False)
+    starts = [np.cumsum((0, *sizes)) for sizes in pixels.chunks[1:]]  # type: ignore[union-attr]
+    cuts = [np.union1d(bounds, start)[:-1] for bounds, start in zip((rows, columns), starts, strict=True)]
+    counts = [tuple(np.diff(np.searchsorted(cut, start)).tolist()) for cut, start in zip(cuts, starts, strict=True)]
+    shares = da.map_blocks(
+        _sum_power,
+        pixels,
+        cuts=cuts,
+        chunks=(pixels.chunks[0], *counts),  # type: ignore[union-attr]
+        meta=np.empty((0, 0, 0)),
+    ).compute()
+    for axis, bounds, cut in zip((1, 2), (rows, columns), cuts, strict=True):
+        if len(cut) >= len(bounds):
+            shares = np.add.reduceat(shares, np.searchsorted(cut, bounds[:-1]), axis=axis)
+    return shares / np.outer(np.diff(rows), np.diff(columns))
+
+
+def _sum_power(
+    chunk: Complex, cuts: list[NDArray[np.intp]], block_info: dict[int, dict[str, list[tuple[int, int]]]]
+) -> Real:
+    power = np.square(np.abs(chunk), dtype=np.float64)
+    for axis in (2, 1):
+        start, stop = block_info[0]["array-location"][axis]
+        cut = cuts[axis - 1]
+        power = np.add.reduceat(power, cut[(cut >= start) & (cut < stop)] - start, axis=axis)
+    return power
+
+
+def pixel_edges(name: str, centres: Real) -> Real:
+    """The n + 1 edges of the n pixels along the dimension `name`."""
+    steps = np.diff(centres)
+    if not np.isfinite(centres).all() or not ((steps > 0).all() or (steps < 0).all()):
+        raise SarflowError(f"The {name} coordinate must be finite and in order. Use image.sortby({name!r}).")
+    if not steps.size:
+        return centres + np.array([-0.5, 0.5])
+    return np.concatenate([centres[:1] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1:] + steps[-1] / 2])
+
+
+def rectangular(values: Real, up: Real, across: Real, size: int) -> Raster:
+    """The raster of `values` (channel, up, across) in blocks with edges `up` and `across`."""
+    for axis, edges in ((1, up), (2, across)):
+        widths = np.abs(np.diff(edges))
+        # The last block of a reduced image may be short, which moves nothing by as much as a screen pixel.
+        if np.allclose(widths[:-1], widths[0], rtol=1e-3, atol=0):
+            values = values if edges[0] < edges[-1] else np.flip(values, axis)
+            continue
+        # Uneven blocks are repeated on a raster that is fine enough for the narrowest.
+        count = round(min(widths.sum() / widths.min(), 2 * size))
+        values = values.take(_block_of(edges, _centres(edges.min(), edges.max(), count)), axis=axis)
+    return Raster(values, (across.min(), across.max(), up.min(), up.max()))
+
+
+def polar(values: Real, bearing_deg: Real, ranges: Real, origin: Real, size: int) -> Raster:
+    """The x/y raster of `values` (channel, bearing, range) in blocks with edges `bearing_deg` and `ranges`."""
+    first, last, near, far = bearing_deg.min(), bearing_deg.max(), max(ranges.min(), 0.0), ranges.max()
+    # A sector reaches furthest at its corners and at the points of the compass.
+    extremes = np.radians([first, last, *np.arange(np.ceil(first / 90) * 90, min(last, first + 360), 90)])
+    outline = np.outer([near, far], np.exp(1j * extremes))
+    left, right, bottom, top = outline.real.min(), outline.real.max(), outline.imag.min(), outline.imag.max()
+    x, y = _centres(left, right, size), _centres(bottom, top, size)[:, None]
+    distance = np.sqrt(x**2 + y**2)
+    bearing = first + (np.degrees(np.arctan2(y, x)) - first) % 360
+    shown = values[:, _block_of(bearing_deg, bearing), _block_of(ranges, distance)]
+    shown[:, (bearing > last) | (distance < near) | (distance > far)] = np.nan
+
+    # A screen pixel that holds several blocks shows their mean, or a sharp point could fall between samples.
+    centres = np.outer(np.exp(1j * np.radians(_middles(bearing_deg))), _middles(ranges)).ravel()
+    row, column = (
+        np.clip((place - low) * (size / (high - low)), 0, size - 1).astype(np.intp)
+        for place, low, high in ((centres.imag, bottom, top), (centres.real, left, right))
+    )
+    index = row * size + column
+    counts = np.bincount(index, minlength=size**2).reshape(size, size)
+    for panel, blocks in zip(shown, values, strict=True):
+        sums = np.bincount(index, blocks.ravel(), size**2).reshape(size, size)
+        np.divide(sums, counts, out=panel, where=counts > 0)
+    return Raster(shown, (origin[0] + left, origin[0] + right, origin[1] + bottom, origin[1] + top))
+
+
+def _middles(edges: Real) -> Real:
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def _centres(start: float, stop: float, count: int) -> Real:
+    return start + (np.arange(count) + 0.5) * ((stop - start) / count)
+
+
+def _block_of(edges: Real, points: Real) -> NDArray[np.intp]:
+    """The index of the block that holds each point, or of the nearest. `edges` may rise or fall."""
+    return np.digitize(points, edges[1:-1]) if edges[0] < edges[-1] else np.searchsorted(-edges[1:-1], -points)
+
+
+def decibels(power: Real, dynamic_range_db: float | None) -> tuple[Real, float, float]:
+    """`power` in dB below its peak, and the levels to draw as black and as white."""
+    # Pixels that no pulse lit are exactly zero, and say nothing of the scene's levels.
+    lit = power[np.isfinite(power) & (power > 0)]
+    peak = lit.max() if lit.size else 1.0
+    if dynamic_range_db is not None:
+        black, white = -dynamic_range_db, 0.0
+    elif not lit.size:
+        black, white = -_WIDEST_DB, 0.0
+    else:
+        dark, median, bright = 10 * np.log10(np.percentile(lit, [10, 50, 99.9]) / peak)
+        if 10 * np.log10(lit.mean() / peak) - median > _SPARSE_DB:
+            bright = 0.0
+        white = min(0.0, max(bright, dark + _NARROWEST_DB))
+        black = white - np.clip(white - dark, _NARROWEST_DB, _WIDEST_DB)
+    with np.errstate(divide="ignore"):
+        # matplotlib leaves -inf blank, where zero power should be black.
+        return np.maximum(10 * np.log10(power / peak), black - 200), float(black), float(white)

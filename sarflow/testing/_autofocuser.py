@@ -11,23 +11,20 @@ from sarflow._core.autofocus.verb import autofocus
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.focus.verb import exact_focuser, focus
 from sarflow.testing import _scenes
-from sarflow.testing._probes import difference, require
+from sarflow.testing._conformance import VerbConformance, difference, require
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial
 
 # From the middle of the aperture to its ends, in radians.
 _ERROR = 6.0
 
 
-class AutofocuserTrial(VerbTrial):
+class AutofocuserConformance(VerbConformance):
     """The error is quadratic, since every method can find that one."""
 
     verb = autofocus
     # Iterations magnify rounding.
     tolerance = 2e-2
-
-    def names(self) -> Sequence[str]:
-        return "schema", "laziness", "chunks", "pickling", "effect"
+    names = "schema", "laziness", "chunks", "pickling", "effect"
 
     def candidates(self) -> Sequence[Scene]:
         return _own_scenes() if self.data is None else [_blurred(Scene("the given data", self.data, self.grid))]

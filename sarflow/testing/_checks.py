@@ -1,4 +1,4 @@
-"""Picks the trial for a plugin's kind, and hands out its checks."""
+"""Picks the checks for a plugin's kind, and hands them out."""
 
 import contextlib
 import os
@@ -12,23 +12,22 @@ from sarflow._core.base.errors import SarflowError, unknown
 from sarflow._core.plugins.kinds import KINDS, Plugin
 from sarflow._core.plugins.registry import fault, instance, registry
 from sarflow._core.radar.grid import Grid
-from sarflow.testing._autofocuser import AutofocuserTrial
-from sarflow.testing._focuser import FocuserTrial
-from sarflow.testing._format import FormatTrial
-from sarflow.testing._geometry import GeometryTrial
-from sarflow.testing._recoverer import RecovererTrial
-from sarflow.testing._regularizer import RegularizerTrial
-from sarflow.testing._sensor import SensorTrial
-from sarflow.testing._trial import Trial
+from sarflow.testing._autofocuser import AutofocuserConformance
+from sarflow.testing._conformance import Conformance
+from sarflow.testing._focuser import FocuserConformance
+from sarflow.testing._format import FormatConformance
+from sarflow.testing._recoverer import RecovererConformance
+from sarflow.testing._regularizer import RegularizerConformance
+from sarflow.testing._system import GeometryConformance, SensorConformance
 
-_TRIALS: dict[str, type[Trial]] = {
-    "geometry": GeometryTrial,
-    "sensor": SensorTrial,
-    "focuser": FocuserTrial,
-    "autofocuser": AutofocuserTrial,
-    "recoverer": RecovererTrial,
-    "regularizer": RegularizerTrial,
-    "format": FormatTrial,
+_CONFORMANCES: dict[str, type[Conformance]] = {
+    "geometry": GeometryConformance,
+    "sensor": SensorConformance,
+    "focuser": FocuserConformance,
+    "autofocuser": AutofocuserConformance,
+    "recoverer": RecovererConformance,
+    "regularizer": RegularizerConformance,
+    "format": FormatConformance,
 }
 
 
@@ -63,13 +62,13 @@ def checks(
     made = _named(plugin) if isinstance(plugin, str) else instance(plugin)
     if not isinstance(made, KINDS):
         raise SarflowError(f"checks needs a plugin or its name: {fault(made)}.")
-    trial = _TRIALS[made.kind](made, dict(options or {}), data, grid, source)
+    conformance = _CONFORMANCES[made.kind](made, dict(options or {}), data, grid, source)
     for name, value in (("data", data), ("grid", grid), ("source", source)):
-        if value is not None and name not in trial.takes:
+        if value is not None and name not in conformance.takes:
             raise SarflowError(f"The checks of a {made.kind} take no {name}. Leave it out.")
     if grid is not None and data is None:
         raise SarflowError("grid says where to focus data. Give both, or neither.")
-    return [_check(trial, name) for name in trial.names()]
+    return [_check(conformance, name) for name in conformance.names if conformance.applies(name)]
 
 
 def _named(name: str) -> Plugin[Any]:
@@ -83,15 +82,15 @@ def _named(name: str) -> Plugin[Any]:
     return matches[0]
 
 
-def _check(trial: Trial, name: str) -> Callable[[], None]:
+def _check(conformance: Conformance, name: str) -> Callable[[], None]:
     def check() -> None:
-        plugin = trial.plugin
+        plugin = conformance.plugin
         heading = f"The {plugin.kind} {getattr(plugin, 'name', type(plugin).__name__)!r} fails the {name} check"
         if reason := fault(plugin):
             raise AssertionError(f"{heading}: {reason}.")
         try:
             with _known(plugin), dask.config.set(scheduler="synchronous"):
-                getattr(trial, name)()
+                getattr(conformance, name)()
         except (AssertionError, SarflowError) as error:
             # The traceback leads to the line of the plugin that was running.
             raise AssertionError(f"{heading}: {error}").with_traceback(error.__traceback__) from error.__cause__

@@ -20,7 +20,8 @@ from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.phase_history import Band
 from sarflow._core.radar.windows import Window
 from sarflow.testing import _scenes
-from sarflow.testing._probes import (
+from sarflow.testing._conformance import (
+    VerbConformance,
     difference,
     noise,
     require,
@@ -30,7 +31,6 @@ from sarflow.testing._probes import (
     untouchable,
 )
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial
 
 _CHIP = 56
 # The second is so light that a focuser which takes every window for the first fails.
@@ -38,11 +38,9 @@ _WINDOWS = Window("hann"), Window("kaiser", 1.0)
 _SCALE_TOLERANCE = 0.1
 
 
-class FocuserTrial(VerbTrial):
+class FocuserConformance(VerbConformance):
     verb = focus
-
-    def names(self) -> Sequence[str]:
-        return "schema", "laziness", "chunks", "pickling", "inputs", "adjoint", "effect"
+    names = "schema", "laziness", "chunks", "pickling", "inputs", "adjoint", "effect"
 
     def candidates(self) -> Sequence[Scene]:
         if self.data is not None:

@@ -21,49 +21,40 @@ from sarflow._core.focus.verb import exact_focuser, focus
 from sarflow._core.io import opening
 from sarflow._core.io.locations import gather
 from sarflow._core.io.saving import save
-from sarflow._core.plugins.kinds import Format
-from sarflow._core.plugins.kinds.format import can_read, can_write
+from sarflow._core.plugins.kinds import overrides
 from sarflow._core.radar.images import prepare_image
 from sarflow._core.runtime.fingerprints import fingerprint
 from sarflow.testing import _scenes
-from sarflow.testing._probes import chopped, difference, noise, require, samples, shipped
+from sarflow.testing._conformance import Conformance, chopped, difference, noise, require, samples, shipped
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import Trial
 
 # Enough for samples that are stored as 8-bit integers.
 _LOSS = 0.05
 _ALTERED_FILES, _ALTERED_BYTES = 3, 12
 
 
-class FormatTrial(Trial):
+class FormatConformance(Conformance):
     """A writer is given an image and phase history, and must take at least one. A reader reads those, or `source`."""
 
     takes = ("data", "grid", "source")
     verb = save
+    names = "schema", "laziness", "pickling", "freshness", "chunks", "effect"
 
-    @property
-    def reads(self) -> bool:
-        return can_read(self.plugin)
-
-    @property
-    def writes(self) -> bool:
-        return can_write(self.plugin)
-
-    def names(self) -> Sequence[str]:
-        reading = ("laziness", "pickling", "freshness") if self.reads else ()
-        return "schema", *reading, *(("chunks",) if self.writes else ()), "effect"
+    def applies(self, name: str) -> bool:
+        return name in ("schema", "effect") or overrides(self.plugin, "write" if name == "chunks" else "read")
 
     def schema(self) -> None:
         super().schema()
         suffixes = self.plugin.suffixes
-        require(self.reads or self.writes, "it defines neither read nor write.")
-        require(self.writes or not suffixes, "it has suffixes, which choose a writer, but it defines no write.")
+        reads, writes = overrides(self.plugin, "read"), overrides(self.plugin, "write")
+        require(reads or writes, "it defines neither read nor write.")
+        require(writes or not suffixes, "it has suffixes, which choose a writer, but it defines no write.")
         require(
             not isinstance(suffixes, str) and all(end.startswith(".") and end == end.lower() for end in suffixes),
             f"suffixes must be a tuple of lower-case endings, such as ('.dat',), not {suffixes!r}.",
         )
         require(
-            not self.plugin.writes_folder or type(self.plugin).is_unfinished is not Format.is_unfinished,
+            not self.plugin.writes_folder or overrides(self.plugin, "is_unfinished"),
             "it writes a folder in place, so it must define is_unfinished.",
         )
         kinds, marks = self.plugin.writes_kinds, self.plugin.folder_marks
@@ -71,9 +62,9 @@ class FormatTrial(Trial):
             kinds and set(kinds) <= set(KIND_NAMES), f"writes_kinds must be a tuple of some of {tuple(KIND_NAMES)}."
         )
         require(not isinstance(marks, str), f"folder_marks must be a tuple of file names, such as ({marks!r},).")
-        resumes = self.plugin.writes_folder and type(self.plugin).saved_fingerprint is not Format.saved_fingerprint
+        resumes = self.plugin.writes_folder and overrides(self.plugin, "saved_fingerprint")
         require(
-            not self.plugin.is_store or (resumes and self.reads and self.plugin.keeps_history),
+            not self.plugin.is_store or (resumes and reads and self.plugin.keeps_history),
             "it is a store, so it must set writes_folder and keeps_history, and define read and saved_fingerprint.",
         )
 
@@ -128,7 +119,7 @@ class FormatTrial(Trial):
             require(self._is_same(path, other), f"it writes {scene.name} differently when the chunks differ.")
 
     def effect(self) -> None:
-        if self.reads:
+        if overrides(self.plugin, "read"):
             self._require_round_trip()
             return
         for scene, path in self._written:
@@ -175,7 +166,10 @@ class FormatTrial(Trial):
         """Each file to read, after what it holds if that is known."""
         if self.source is not None:
             return [(None if self.data is None else self.scenes[0], Path(self.source))]
-        require(self.writes, "it writes no file to try on. Give checks() one as source=, and what it holds as data=.")
+        require(
+            overrides(self.plugin, "write"),
+            "it writes no file to try on. Give checks() one as source=, and what it holds as data=.",
+        )
         return self._written
 
     def _open(self, path: Path) -> xr.Dataset:
@@ -188,7 +182,7 @@ class FormatTrial(Trial):
         return opening.open(path, self.plugin.name)
 
     def _is_same(self, first: Path, second: Path) -> bool:
-        if self.reads:
+        if overrides(self.plugin, "read"):
             return difference(self._open(first), self._open(second)) < 1e-6
         return _content(first) == _content(second)
 

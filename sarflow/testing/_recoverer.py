@@ -10,20 +10,17 @@ from sarflow._core.compression.verb import compress
 from sarflow._core.focus.verb import focus
 from sarflow._core.recovery.verb import recover
 from sarflow.testing import _scenes
-from sarflow.testing._probes import difference, noise, require
+from sarflow.testing._conformance import VerbConformance, difference, noise, require
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial
 
 _ROUNDS = 5
 
 
-class RecovererTrial(VerbTrial):
+class RecovererConformance(VerbConformance):
     verb = recover
     # Iterations magnify rounding.
     tolerance = 2e-2
-
-    def names(self) -> Sequence[str]:
-        return "schema", "chunks", "pickling", "inputs", "effect"
+    names = "schema", "chunks", "pickling", "inputs", "effect"
 
     def candidates(self) -> Sequence[Scene]:
         whole = _scenes.stripmap() if self.data is None else Scene("the given data", self.data)

@@ -9,17 +9,14 @@ from sarflow._core.psf.verb import regularize
 from sarflow._core.radar.channels import channels
 from sarflow.metrics import psf_shape
 from sarflow.testing import _scenes
-from sarflow.testing._probes import require
+from sarflow.testing._conformance import VerbConformance, require
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial
 
 
-class RegularizerTrial(VerbTrial):
+class RegularizerConformance(VerbConformance):
     takes = ("data",)
     verb = regularize
-
-    def names(self) -> Sequence[str]:
-        return "schema", "chunks", "pickling", "effect"
+    names = "schema", "chunks", "pickling", "effect"
 
     def candidates(self) -> Sequence[Scene]:
         return [_scenes.skewed_point() if self.data is None else Scene("the given data", self.data)]

@@ -1,7 +1,5 @@
 """Tiny simulated collections whose truth is known."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

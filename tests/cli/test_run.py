@@ -12,7 +12,7 @@ from distributed import LocalCluster
 
 import sarflow as sf
 from loopback import loopback
-from sarflow._core.batch import recipe, runner, steps
+from sarflow._core.batch import recipe, runner
 from sarflow.plugin import fingerprint
 
 RECIPE = """
@@ -202,7 +202,7 @@ def test_a_verbs_signature_says_what_a_step_may_hold(batch, monkeypatch):
     def scaled(data, factor: float = 1.0):
         return data.assign(image=factor * data["image"])
 
-    monkeypatch.setitem(steps.VERBS, "scale", steps.Verb(scaled, None, (steps.IMAGE,), steps.IMAGE))
+    monkeypatch.setitem(recipe.VERBS, "scale", recipe.Verb(scaled, None, (recipe.IMAGE,), recipe.IMAGE))
     Path("r.yaml").write_text(RECIPE.replace("outputs", "  - scale: {factor: much}\noutputs"))
     assert "factor='much' is not valid" in batch("in/a.zarr").err
     Path("r.yaml").write_text(RECIPE.replace("outputs", "  - scale: {factor: 3}\noutputs"))
@@ -218,7 +218,7 @@ def test_a_device_is_passed_on_unless_it_is_the_cpu(batch, monkeypatch):
     def spy(data, device=None, **rest):
         return devices.append(device) or focus(data, **rest)
 
-    monkeypatch.setitem(steps.VERBS, "focus", dataclasses.replace(steps.VERBS["focus"], function=spy))
+    monkeypatch.setitem(recipe.VERBS, "focus", dataclasses.replace(recipe.VERBS["focus"], function=spy))
     batch("in/a.zarr")
     batch("in/a.zarr", "--device", "cuda")
     assert devices == [None, "cuda"]

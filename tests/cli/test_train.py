@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import yaml
 
-from sarflow._core.io.yaml_files import read_yaml
+from sarflow._core.io.text_files import read_yaml
 from sarflow.plugin import View
 from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, GprNetOptions, training
-from sarflow_plugins.regularizers.gpr_net.model import read
+from sarflow_plugins.regularizers.gpr_net.network import read
 from sarflow_plugins.regularizers.gpr_net.recipe import Recipe
 
 TINY = {

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import sarflow as sf
-from sarflow.plot._raster import block_bounds, mean_power
+from sarflow.plot._image import block_bounds, mean_power
 from stored import failing_image, image_of, noise
 
 

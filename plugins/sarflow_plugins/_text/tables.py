@@ -1,9 +1,11 @@
-"""Tables of numbers in text, however a logger or a spreadsheet saved them."""
+"""Tables of numbers and times in text, in any of the usual notations, however a logger or a spreadsheet saved them."""
 
 from __future__ import annotations
 
 import csv
+import datetime
 import functools
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -15,8 +17,16 @@ from numpy.typing import NDArray
 
 from sarflow import SarflowError
 from sarflow.plugin import Real, Source, read_text
-from sarflow_plugins._text.numbers import GROUPED, is_number, parse_number, parse_time
 
+_LONGEST_FIELD = 80
+_REAL = r"(?:\d{1,3}(?:[ ',.]\d{3})+(?:[.,]\d+)?|\d+\.?|\d*[.,]\d+)(?:[eE][-+]?\d+)?"
+_COMPLEX = rf"[-+]?{_REAL}(?: ?[-+] ?-?{_REAL})?[ij]"
+# NumPy puts complex numbers in brackets. A real one in brackets may be an accountant's negative, and is refused.
+_NUMBER = re.compile(rf"[-+]?(?:{_REAL}|nan|inf)|{_COMPLEX}|\({_COMPLEX}\)", re.IGNORECASE)
+_CLOCK = re.compile(r"(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)")
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d.*")
+GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark} ']\d{{3}})+") for mark in ".,"}
+"""By mark: a whole number whose thousands that mark parts."""
 Decimal = Literal["point", "comma"]
 
 MOST_BYTES = 64 * 2**20
@@ -27,6 +37,35 @@ _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u20
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad field and no comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+[!?]|#{2,}[,;\t])|%|!|//|```)")
+
+
+def is_number(field: str) -> bool:
+    return len(field) <= _LONGEST_FIELD and _NUMBER.fullmatch(field) is not None
+
+
+def parse_time(text: str) -> float | None:
+    """Seconds since midnight for a clock time, or since 1970 for an ISO 8601 date, by default in UTC."""
+    if clock := _CLOCK.fullmatch(text):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+    try:
+        moment = datetime.datetime.fromisoformat(text.replace("/", "-")) if _DATE.fullmatch(text) else None
+        return None if moment is None else moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
+
+
+def parse_number(text: str, comma: bool) -> complex | None:
+    """None unless `text` is a number. With `comma`, a comma marks the decimals and a point the thousands."""
+    if not is_number(text):
+        return None
+    point, group = (",", ".") if comma else (".", ",")
+    if group in text and not GROUPED[group].fullmatch(text.partition(point)[0]):
+        return None
+    plain = re.sub(f"[{group} '()]", "", text).replace(point, ".").replace("+-", "-")
+    try:
+        return complex(re.sub("[iI]$", "j", plain))
+    except ValueError:
+        return complex(math.nan)
 
 
 class Row(NamedTuple):

@@ -4,8 +4,7 @@ from typing import Any
 
 from sarflow.plugin import Geometry, hookimpl
 from sarflow_plugins.geometry.circular import Arc, Circular
-from sarflow_plugins.geometry.forward import ForwardScan
-from sarflow_plugins.geometry.linear import Bistatic, Linear
+from sarflow_plugins.geometry.linear import Bistatic, ForwardScan, Linear
 from sarflow_plugins.geometry.measured import Measured
 
 

@@ -85,7 +85,7 @@ class Mlrsd(_Decomposition[MlrsdOptions]):
     options = MlrsdOptions
 
     def simplify(self, background: Complex, options: MlrsdOptions) -> Complex:
-        from sarflow_plugins.recoverers.wavelets import denoise
+        from sarflow_plugins.recoverers.wavelets.transform import denoise
 
         return denoise(background, options.levels, options.strength or (1.5 if options.published else 1.0))
 

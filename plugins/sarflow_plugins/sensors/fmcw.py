@@ -14,6 +14,7 @@ from typing import Literal, Self
 import numpy as np
 import xarray as xr
 from pydantic import Field, PositiveFloat, model_validator
+from scipy import fft
 
 from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
@@ -78,8 +79,6 @@ class Deskew(Conversion):
 
 
 def _filtered(block: Complex, response: Complex) -> Complex:
-    from scipy import fft
-
     spectrum = fft.fft(block)
     spectrum *= response
     return fft.ifft(spectrum, overwrite_x=True)

@@ -11,6 +11,8 @@ from typing import Literal, Self
 import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from scipy import fft
+from scipy.special import fresnel
 
 from sarflow.plugin import SPEED_OF_LIGHT, Complex, Conversion, Options, Real, Sensor
 
@@ -54,8 +56,6 @@ class PulsedOptions(Options):
 
 def chirp_spectrum(pulse: PulsedOptions, frequency: Real) -> Complex:
     """The Fourier transform of the pulse at baseband `frequency`, in closed form."""
-    from scipy.special import fresnel
-
     rate, length = pulse.chirp_rate, pulse.pulse_length
     scale = np.sqrt(2 * abs(rate))
     sine, cosine = np.diff(fresnel(scale * (np.array([[-0.5], [0.5]]) * length - frequency / rate)), axis=1)[:, 0]
@@ -66,8 +66,6 @@ class RangeCompression(Conversion):
     """Divides out the chirp's spectrum within its band, so that a scatterer's response is an exact sinc."""
 
     def __init__(self, pulse: PulsedOptions, first_delay: float, sample_rate: float, samples: int) -> None:
-        from scipy import fft
-
         range_step, overhang = SPEED_OF_LIGHT / (2 * sample_rate), pulse.pulse_length * sample_rate
         self.samples = samples
         self.length = samples if pulse.periodic else fft.next_fast_len(samples + int(overhang) + 1)
@@ -84,13 +82,9 @@ class RangeCompression(Conversion):
         self.filter = (np.exp(2j * np.pi * cycles) / (sample_rate * chirp_spectrum(pulse, offset))).astype(np.complex64)
 
     def forward(self, raw: Complex) -> Complex:
-        from scipy import fft
-
         return fft.fft(raw, self.length).take(self.bins, axis=1) * self.filter
 
     def adjoint(self, phase_history: Complex) -> Complex:
-        from scipy import fft
-
         spectrum = np.zeros((len(phase_history), self.length), np.complex64)
         spectrum[:, self.bins] = phase_history * self.filter.conj()
         return fft.ifft(spectrum, norm="forward", overwrite_x=True)[:, : self.samples]
@@ -122,8 +116,6 @@ class Pulsed(Sensor[PulsedOptions]):
 
     def doubt(self, samples: Complex, fast_time: Real, waveform: PulsedOptions) -> str | None:
         """The right chirp brings out detail in range that neighbouring pulses share. The wrong one smears it."""
-        from scipy import fft
-
         frequency = fft.fftfreq(len(fast_time), fast_time[1] - fast_time[0])
         spectrum = fft.fft(samples.astype(np.complex128))
         detail = []

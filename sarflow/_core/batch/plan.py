@@ -1,7 +1,5 @@
 """Lists a batch's inputs with the files that each will write, and refuses a batch that would trip over itself."""
 
-from __future__ import annotations
-
 import glob
 import os
 import posixpath
@@ -15,7 +13,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.base.errors import Faults, SarflowError
 from sarflow._core.batch.recipe import Output, Recipe
-from sarflow._core.io.datasets import DataSet
+from sarflow._core.io.catalog import DataSet
 from sarflow._core.io.locations import gather, locate
 from sarflow._core.io.text_files import read_text
 

@@ -1,30 +1,221 @@
-"""A recipe: how to read an input, the steps to take, and the files to write."""
+"""A recipe: how to read an input, the steps to take, and the files to write.
+
+Each step is checked without any data, and then applied to every input.
+"""
 
 from __future__ import annotations
 
+import functools
+import inspect
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import PureWindowsPath
-from typing import Any
+from typing import Any, get_type_hints
 
+import numpy as np
+import pydantic
 import xarray as xr
 
+from sarflow._core.autofocus.verb import autofocus
+from sarflow._core.base.arrays import number
 from sarflow._core.base.errors import Faults, SarflowError, unknown
+from sarflow._core.base.options import Options, parse_options
 from sarflow._core.base.provenance import KIND_NAMES
-from sarflow._core.batch.steps import Step, parse_steps
+from sarflow._core.compression.verb import compress
+from sarflow._core.focus.default_grid import GridOptions
+from sarflow._core.focus.verb import focus
 from sarflow._core.io import opening
 from sarflow._core.io.catalog import Catalog
 from sarflow._core.io.saving import endings, require_written, writers_of
-from sarflow._core.io.yaml_files import read_yaml
-from sarflow._core.plugins.kinds import Format
-from sarflow._core.plugins.kinds.format import can_read, can_write
+from sarflow._core.io.text_files import read_yaml
+from sarflow._core.plugins.kinds import Autofocuser, Focuser, Format, Plugin, Recoverer, Regularizer, overrides
 from sarflow._core.plugins.registry import registry
+from sarflow._core.psf.verb import combine, ellipse, regularize
+from sarflow._core.radar.images import LAYOUTS
+from sarflow._core.radar.windows import Window
+from sarflow._core.recovery.verb import recover
 from sarflow._core.runtime.devices import Device
 
+ECHOES, COMPRESSED, IMAGE = "echoes", "compressed echoes", "an image"
+_FOR_ECHOES = ("focuser", "focuser_options", "grid", "window")
 _KEYS = ("summary", "read", "device", "steps", "outputs")
 _PLACEHOLDER = re.compile(r"\{(stem|name|parent)\}")
+
+
+@dataclass(frozen=True)
+class Verb:
+    function: Callable[..., xr.Dataset]
+    plugin: type[Plugin[Any]] | None
+    """The kind that `method` names. The verbs that have one also take a device."""
+    takes: tuple[str, ...]
+    gives: str
+
+    @functools.cached_property
+    def keywords(self) -> type[Options]:
+        """What a recipe may say: the function's own keywords. Any other key is an option of its plugin."""
+        types = get_type_hints(self.function, include_extras=True) | {"grid": dict[str, Any] | None}
+        _, *parameters = inspect.signature(self.function).parameters.values()
+        fields: dict[str, Any] = {
+            each.name: (types[each.name], each.default)
+            for each in parameters
+            if each.name != "device" and each.kind != each.VAR_KEYWORD
+        }
+        return pydantic.create_model("StepOptions", __base__=Options, **fields)
+
+
+VERBS = {
+    "focus": Verb(focus, Focuser, (ECHOES, COMPRESSED), IMAGE),
+    "autofocus": Verb(autofocus, Autofocuser, (ECHOES, IMAGE), IMAGE),
+    "compress": Verb(compress, None, (ECHOES,), COMPRESSED),
+    "recover": Verb(recover, Recoverer, (COMPRESSED,), IMAGE),
+    "regularize": Verb(regularize, Regularizer, (IMAGE,), IMAGE),
+    "combine": Verb(combine, None, (IMAGE,), IMAGE),
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    verb: str
+    written: Mapping[str, Any]
+    """The settings as the recipe has them."""
+    keywords: Mapping[str, Any]
+
+    @property
+    def gives(self) -> str:
+        return VERBS[self.verb].gives
+
+    def apply(self, data: xr.Dataset, device: str) -> xr.Dataset:
+        keywords = dict(self.keywords)
+        if grid := keywords.get("grid"):
+            if "image" in data:
+                raise SarflowError(f"The {self.verb} step has a grid, which is for echoes, but this is an image.")
+            keywords["grid"] = grid.grid(data)
+        if device != "cpu" and VERBS[self.verb].plugin:
+            keywords["device"] = device
+        return VERBS[self.verb].function(data, **keywords)
+
+
+def parse_steps(entries: list[Any], faults: Faults) -> list[Step]:
+    """The steps, which are fit to run only if nothing was added to `faults`."""
+    steps: list[Step] = []
+    earlier: list[Step] = []
+    for count, entry in enumerate(entries, 1):
+        step = None
+        with faults.at(f"step {count}"):
+            verb, written = _split(entry)
+            place = f"step {count} ({verb})"
+            step = Step(verb, written, _keywords(verb, written, faults, place))
+            with faults.at(place):
+                _require_order(step, earlier)
+            steps.append(step)
+        # Nothing is known of what an unreadable step gives.
+        earlier = [*earlier, step] if step else []
+    return steps
+
+
+def _split(entry: Any) -> tuple[str, dict[str, Any]]:
+    entry = {entry: None} if isinstance(entry, str) else entry
+    if not isinstance(entry, dict) or len(entry) != 1:
+        raise SarflowError(
+            f"Write one verb with its settings indented beneath it, or as 'focus: {{window: hann}}', not {entry!r:.80}."
+        )
+    ((verb, written),) = entry.items()
+    if verb not in VERBS:
+        raise SarflowError(unknown("verb", verb, VERBS))
+    if not isinstance(written, dict | None):
+        raise SarflowError(f"The settings of {verb} are 'key: value', such as 'method: NAME', not {written!r:.60}.")
+    return verb, written or {}
+
+
+def _keywords(verb: str, written: Mapping[str, Any], faults: Faults, place: str) -> dict[str, Any]:
+    model, kind = VERBS[verb].keywords, VERBS[verb].plugin
+    own = {name: field.default for name, field in model.model_fields.items()}
+    options = {key: value for key, value in written.items() if key not in own and kind}
+    unread = set()
+    # One at a time, so that a bad value does not hide the faults of the others.
+    for key in (key for key in written if key not in options):
+        unread.add(key)
+        with faults.at(place):
+            own[key] = getattr(parse_options(model, {key: written[key]}, "setting"), key)
+            unread.remove(key)
+    with faults.at(place):
+        Window.parse(own.get("window"))
+    with faults.at(place):
+        own |= {"grid": GridOptions.parse(own["grid"]) if own["grid"] else None} if "grid" in own else {}
+    with faults.at(place):
+        ellipse(own.get("reference"), np.eye(2))
+    if own.get("max_pixels") is not None:
+        with faults.at(place):
+            number("max_pixels", own["max_pixels"], positive=True)
+    for dim, (low, high) in (own.get("roi") or {}).items():
+        if dim not in (dims := {name for layout in LAYOUTS for name in layout}):
+            faults.add(place, unknown("roi dimension", dim, dims))
+        elif low > high:
+            faults.add(place, f"roi must give the lower limit of {dim} first, not {low:g} and then {high:g}.")
+    if kind and "method" not in unread:
+        with faults.at(place):
+            _check_plugin(kind, own["method"], options, own)
+    if "focuser" in own and "focuser" not in unread:
+        with faults.at(place):
+            _check_plugin(Focuser, own["focuser"], own["focuser_options"] or {}, own)
+    if "autofocus" in own and "autofocus" not in unread:
+        with faults.at(place):
+            if str(own["autofocus"]).lower() != "none":
+                _check_plugin(Autofocuser, own["autofocus"], own["autofocus_options"] or {}, own)
+            elif own["autofocus_options"]:
+                raise SarflowError("autofocus_options need an autofocuser, but autofocus is none.")
+            else:
+                own["autofocus"] = None
+    return own | options
+
+
+def _check_plugin(kind: type[Any], name: str | None, options: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Without a `name` the data will choose the plugin, so one that takes these options must exist."""
+    plugins = [entry.plugin for entry in (registry().of_kind(kind) if name is None else [registry().find(kind, name)])]
+    if kind is Focuser and own.get("grid"):
+        plugins = [plugin for plugin in plugins if plugin.uses_grid]
+        if not plugins:
+            raise SarflowError(f"{name} forms its image on the data's own samples. Leave the grid out.")
+    for key in options:
+        if key in ("device", "options"):
+            remedy = "Put it at the top of the recipe" if key == "device" else "Write them beside the method"
+            if not any(key in plugin.options.model_fields for plugin in plugins):
+                raise SarflowError(f"{key!r} is not a setting of a step. {remedy}.")
+    refusals = []
+    for plugin in sorted(plugins, key=lambda plugin: len(options.keys() - plugin.options.model_fields.keys())):
+        try:
+            plugin.parse(options)
+        except SarflowError as error:
+            # A misspelt setting of the verb arrives here too, and the plugin cannot suggest it.
+            is_unknown = options.keys() - plugin.options.model_fields.keys()
+            refusals.append(f"{error}" + (f" The step's own settings are {', '.join(own)}." if is_unknown else ""))
+        else:
+            return
+    raise SarflowError(refusals[0] if refusals else unknown(kind.kind, name, ()))
+
+
+def _require_order(step: Step, earlier: list[Step]) -> None:
+    """The first step may meet anything: each input is checked when it is opened."""
+    if not earlier:
+        return
+    last, takes = earlier[-1], VERBS[step.verb].takes
+    if last.gives not in takes:
+        makers = [name for name, verb in VERBS.items() if verb.gives in takes and last.gives in verb.takes]
+        remedy = f"Put {' or '.join(makers)} between them" if makers else "Reorder the steps, or leave one out"
+        raise SarflowError(f"It needs {' or '.join(takes)}, but {last.verb} gives {last.gives}. {remedy}.")
+    if step.verb == "autofocus" and (given := [key for key in _FOR_ECHOES if step.written.get(key)]):
+        raise SarflowError(
+            f"It gets an image from {last.verb}, so it takes no {' or '.join(given)}. "
+            "To autofocus the echoes themselves, make this the first step."
+        )
+    if step.verb in ("regularize", "combine") and any(other.verb == step.verb for other in earlier):
+        raise SarflowError(f"An image can pass through {step.verb} only once. Leave one out.")
+    focuser = earlier[0].keywords.get("method" if earlier[0].verb == "focus" else "focuser")
+    gridless = [entry.plugin.name for entry in registry().of_kind(Focuser) if not entry.plugin.uses_grid]
+    if step.verb == "regularize" and focuser in gridless:
+        raise SarflowError(f"It needs an image on a grid, which {focuser} does not form. Use one that does.")
 
 
 @dataclass(frozen=True)
@@ -77,8 +268,8 @@ class Recipe:
         if not listed:
             faults.add("outputs", "Name at least one, as in: outputs: ['{stem}.zarr'].")
         outputs: list[Output] = []
-        for number, entry in enumerate(listed if isinstance(listed, list) else [listed], 1):
-            with faults.at(f"output {number}"):
+        for count, entry in enumerate(listed if isinstance(listed, list) else [listed], 1):
+            with faults.at(f"output {count}"):
                 output = _output(entry, gives)
                 if any(other.pattern == output.pattern for other in outputs):
                     raise SarflowError(f"{output.pattern} is listed twice. Give each output a name of its own.")
@@ -103,7 +294,7 @@ def _check_reader(read: Any) -> None:
             raise SarflowError(f"Add 'format: NAME', to say whose options these are: {', '.join(options)}.")
         return
     plugin = registry().find(Format, read["format"]).plugin
-    if not can_read(plugin):
+    if not overrides(plugin, "read"):
         raise SarflowError(f"The {plugin.name} format cannot be read. Name the inputs' format, or leave it out.")
     plugin.parse(options)
 
@@ -124,7 +315,7 @@ def _output(entry: Any, gives: str | None) -> Output:
             raise SarflowError(f"Cannot tell the format of {pattern}. End it in one of {endings()}, or add 'format:'.")
         (format,) = claims
     plugin = registry().find(Format, format).plugin
-    if not can_write(plugin):
+    if not overrides(plugin, "write"):
         raise SarflowError(f"The {plugin.name} format cannot be written. Choose another.")
     plugin.parse(options)
     if gives is not None:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import warn
-from sarflow._core.plugins.kinds import Sensor
+from sarflow._core.plugins.kinds import Sensor, overrides
 from sarflow._core.plugins.registry import registry
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.echoes import prepare
@@ -34,7 +34,7 @@ def vetted_signal(echoes: xr.Dataset) -> da.Array:
     if echoes.attrs["sarflow_kind"] != "echoes":
         return signal
     sensor = registry().find(Sensor, echoes.attrs["sensor"]).plugin
-    if type(sensor).doubt is Sensor.doubt:
+    if not overrides(sensor, "doubt"):
         return signal
     if signal.numblocks[1] > 1:
         signal = signal.rechunk(("auto", -1))

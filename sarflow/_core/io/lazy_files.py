@@ -1,7 +1,5 @@
 """A file that tasks read a block at a time, and whose version is part of their names."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import io

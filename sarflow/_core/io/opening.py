@@ -8,10 +8,9 @@ import xarray as xr
 
 from sarflow._core.base.errors import SarflowError, unreadable
 from sarflow._core.base.provenance import require_kind, stamp, upgraded
-from sarflow._core.io.datasets import DataSet
+from sarflow._core.io.catalog import DataSet
 from sarflow._core.io.locations import Location, gather
-from sarflow._core.plugins.kinds import Format, Source
-from sarflow._core.plugins.kinds.format import can_read
+from sarflow._core.plugins.kinds import Format, Source, overrides
 from sarflow._core.plugins.registry import registry
 
 
@@ -48,7 +47,7 @@ def open(source: Location | Iterable[Location], format: str | None = None, **opt
 
 
 def _detect(source: Source, options: Mapping[str, Any]) -> str:
-    readers = [entry.plugin for entry in registry().of_kind(Format) if can_read(entry.plugin)]
+    readers = [entry.plugin for entry in registry().of_kind(Format) if overrides(entry.plugin, "read")]
     claims, failures = [], []
     for plugin in readers:
         try:

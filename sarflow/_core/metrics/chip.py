@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.metrics.pixels import relative
-from sarflow._core.metrics.plane import Index
 
+Index = NDArray[np.intp]
 MARGIN = 24
 """The pixels that the interpolator reads on either side. With `_TAPER` it passes 1/1.15 of the sampled band."""
 _TAPER = 9.5

@@ -10,11 +10,10 @@ import xarray as xr
 
 from sarflow._core.base.arrays import Real, number
 from sarflow._core.base.errors import SarflowError, unknown
-from sarflow._core.metrics.chip import MARGIN, Chip
+from sarflow._core.metrics.chip import MARGIN, Chip, Index
 from sarflow._core.metrics.pixels import Image, by_bands, require_finite
-from sarflow._core.metrics.plane import Index, Near, Plane
 from sarflow._core.metrics.point_target import one_width
-from sarflow._core.metrics.response import Response
+from sarflow._core.metrics.response import Near, Plane, Response
 from sarflow._core.radar.beam import Beam
 
 _BREADTH = 1.5

@@ -1,9 +1,13 @@
-"""Finds plugins: those installed, through the `sarflow` entry point group and pluggy, and those that a script adds."""
+"""Finds plugins: those installed, through the `sarflow` entry point group and pluggy, and those that a script adds.
+
+A cluster's workers must have the same plugins as the client, so finding one checks that too.
+"""
 
 from __future__ import annotations
 
 import functools
 import inspect
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import import_module, metadata
@@ -16,11 +20,13 @@ from sarflow._core.base.options import Options
 from sarflow._core.plugins.code_digests import digest
 from sarflow._core.plugins.kinds import KINDS, Geometry, Plugin
 from sarflow._core.plugins.kinds.base import INTERFACE
-from sarflow._core.plugins.workers import require_code_on_workers, require_on_workers
+from sarflow._core.runtime.cluster import client, workers
 
 hookimpl = pluggy.HookimplMarker("sarflow")
 Kind = TypeVar("Kind", bound=Plugin[Any])
 Given = TypeVar("Given", bound=Plugin[Any] | type[Plugin[Any]])
+_inventories: dict[Any, dict[str, Any]] = {}
+_confirmed: set[tuple[frozenset[str], str]] = set()
 
 
 class _Hooks:
@@ -100,7 +106,7 @@ class Registry:
             raise SarflowError(message)
         (entry,) = matches
         if kind is not Geometry:  # Geometry alone runs on the client.
-            _require_on_workers(entry)
+            (require_on_workers if entry.is_installed else _require_code_on_workers)(entry)
         # A function that it calls may have been redefined since it was registered.
         return entry if entry.is_installed else Entry.loose(entry.plugin)
 
@@ -164,22 +170,6 @@ def fault(plugin: object) -> str | None:
     return None
 
 
-def _require_on_workers(entry: Entry[Any]) -> None:
-    if entry.is_installed:
-        # A nested function is pickled by value, so it also runs on a worker that has no sarflow.
-        def inventory(module: str = __name__) -> list[tuple[str, str, str]]:
-            try:
-                found = import_module(module).registry().entries
-            except ImportError:
-                return []
-            return [(each.plugin.name, each.package, each.version) for each in found]
-
-        require_on_workers(entry.plugin.name, entry.package, entry.version, inventory)
-    else:
-        cls = type(entry.plugin)
-        require_code_on_workers(entry.plugin.name, cls, digest(cls, with_data=False))
-
-
 def _collect(module: object) -> list[Any]:
     # A manager for each module keeps one hook's failure from the others.
     manager = pluggy.PluginManager("sarflow")
@@ -197,3 +187,59 @@ def _collect(module: object) -> list[Any]:
 def registry() -> Registry:
     """The plugins that this process knows."""
     return Registry(metadata.entry_points(group="sarflow"))
+
+
+def require_on_workers(entry: Entry[Any]) -> None:
+    """Raise a `SarflowError` unless every worker has this installed plugin, from the same release."""
+
+    # A nested function is pickled by value, so it also runs on a worker that has no sarflow.
+    def inventory(module: str = __name__) -> list[tuple[str, str, str]]:
+        try:
+            found = import_module(module).registry().entries
+        except ImportError:
+            return []
+        return [(each.plugin.name, each.package, each.version) for each in found]
+
+    addresses = frozenset(workers())
+    wanted = name, package, version = entry.plugin.name, entry.package, entry.version
+    # A worker that lacked the plugin is asked again, in case it has been installed since.
+    if addresses and not (
+        addresses in _inventories and all(wanted in found for found in _inventories[addresses].values())
+    ):
+        _inventories.clear()
+        _inventories[addresses] = client().run(inventory, on_error="ignore")
+    for address, found in _inventories.get(addresses, {}).items():
+        if wanted not in found:
+            others = [release for other, source, release in found if (other, source) == (name, package)]
+            has = f"has {package} {others[0]}" if others else "lacks it"
+            raise SarflowError(
+                f"The plugin {name!r} comes from {package} {version}, but the worker at {address} {has}. "
+                "Install the same packages on the scheduler and on every worker, and restart them."
+            )
+
+
+def _require_code_on_workers(entry: Entry[Any]) -> None:
+    """Raise a `SarflowError` unless every worker gets this plugin's class with the same code.
+
+    A script's classes travel with their tasks. Those of a module travel by name, and each worker imports its own.
+    """
+    name, cls = entry.plugin.name, type(entry.plugin)
+    module, addresses, code = cls.__module__, frozenset(workers()), digest(cls, with_data=False)
+    is_by_name = module != "__main__" and getattr(sys.modules.get(module), cls.__qualname__, None) is cls
+    if not addresses or not is_by_name or (addresses, code) in _confirmed:
+        return
+    for address, found in client().run(_code_of, module, cls.__qualname__, on_error="ignore").items():
+        if found != code:
+            fault = "cannot import it" if found is None else "has other code under that name"
+            raise SarflowError(
+                f"The plugin {name!r} is defined in the module {module}, but the worker at {address} {fault}. "
+                "Send the file with client.upload_file, or define the plugin in the script or notebook itself."
+            )
+    _confirmed.add((addresses, code))
+
+
+def _code_of(module: str, name: str) -> str | None:
+    try:
+        return digest(getattr(import_module(module), name), with_data=False)
+    except (ImportError, AttributeError):
+        return None

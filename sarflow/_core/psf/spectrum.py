@@ -1,7 +1,5 @@
 """Works out from the antennas' positions what spectrum each place in an image has."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +8,7 @@ from scipy import fft
 
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
+from sarflow._core.plugins.kinds.regularizer import View, frequencies
 from sarflow._core.radar.aperture_geometry import (
     SPEED_OF_LIGHT,
     illumination,
@@ -19,9 +18,8 @@ from sarflow._core.radar.aperture_geometry import (
     path_range,
 )
 from sarflow._core.radar.grid import Grid
-from sarflow._core.radar.spectral_support import View, frequencies
 from sarflow._core.radar.windows import Window
-from sarflow._core.runtime.devices import CPU
+from sarflow._core.runtime.devices import CPU, Device
 
 # A taper is undone down to this share of its peak. Beyond that the support is taken to end.
 _WEAKEST = 0.15
@@ -109,14 +107,10 @@ class ImageGeometry:
         middle, ends = float(np.interp(0, place, pulses)), (int(lit[0]), int(lit[-1]))
         return Spectrum(point, steps, support, carrier, middle, ends, taper, gain.min() > _STEADY * gain.max())
 
-    def view(self, spectrum: Spectrum, reference: Real) -> View:
+    def view(self, spectrum: Spectrum, reference: Real, device: Device = CPU) -> View:
         """`reference` is as in `View`, but on x and y in cycles a metre."""
-        return View(
-            spectrum.in_pixels,
-            reference @ spectrum.steps[:, :2].T,
-            device=CPU,
-            **pair_geometry(self.track, spectrum.point),
-        )
+        reference = reference @ spectrum.steps[:, :2].T
+        return View(spectrum.in_pixels, reference, device=device, **pair_geometry(self.track, spectrum.point))
 
     def carrier(self, spectrum: Spectrum, rows: slice, columns: slice) -> Complex:
         """The carrier over a tile: that of the exact path from the aperture's middle, if all pixels share one."""

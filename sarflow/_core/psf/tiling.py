@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -13,13 +13,13 @@ from scipy import fft
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.options import Options
 from sarflow._core.plugins.kinds import Regularizer
+from sarflow._core.plugins.kinds.regularizer import REFERENCE_WIDTH
 from sarflow._core.psf.spectrum import ImageGeometry, Spectrum
-from sarflow._core.radar.spectral_support import REFERENCE_WIDTH
 from sarflow._core.runtime.devices import Device
 
 # In widths of the reference: a tile's margin, and the least and the most between tiles' centres.
 _MARGIN, _LEAST_PITCH, _MOST_PITCH = 6, 12, 96
-# Over this share of the range the support cycles by about 4°, which moves its edges by less than a taper notices.
+# Over this share of the range the support turns by about 4°, which moves its edges by less than a taper notices.
 _STEADY = 0.14
 _CHUNK = 2048
 
@@ -92,7 +92,7 @@ class Tiling:
                 # Zeros beyond the margins keep the filters from wrapping round at the image's edges.
                 spare = [fft.next_fast_len(size) for size in np.add(tile.shape, self.margin)] - np.array(tile.shape)
                 padded = self.geometry.flattened(spectrum, np.pad(baseband, np.c_[spare // 2, spare - spare // 2]))
-                view = replace(self.geometry.view(spectrum, self.axes), device=self.device)
+                view = self.geometry.view(spectrum, self.axes, self.device)
                 inner = tuple(map(slice, spare // 2, spare // 2 + tile.shape))
                 tile = self.plugin.regularize(padded, view, self.options)[inner] * carrier
             result[local] += tile * np.outer(down, across)

@@ -1,7 +1,5 @@
 """How the antennas see a point: its range, its direction and the middle of the aperture that lights it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

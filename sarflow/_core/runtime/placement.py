@@ -1,6 +1,6 @@
 """Checks that a device is there, and sends its tasks to the workers that declare a GPU."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from dask.task_spec import DataNode, Task
@@ -15,23 +15,7 @@ RESOURCE = "GPU"
 
 def require(device: str, packages: Sequence[str]) -> None:
     """With a cluster, only the workers that would be given the tasks need the device. The client does not."""
-    client, probe = cluster.client(), _probe_function()
-    if client is None:
-        faults = {"this machine": probe(device, packages)}
-    else:
-        workers = cluster.workers()
-        able = [address for address, worker in workers.items() if worker["resources"].get(RESOURCE, 0) >= 1]
-        answers = client.run(probe, device, packages, workers=able or list(workers)) if workers else {}
-        faults = {f"the worker at {address}": fault for address, fault in answers.items()}
-    for place, fault in faults.items():
-        if fault:
-            hint = f" If only some workers have a GPU, start those with --resources {RESOURCE}=1." if client else ""
-            raise SarflowError(f"The device {device!r} cannot be used: {place} {fault}, or use the device 'cpu'.{hint}")
-    if client:
-        client.register_plugin(Placement())
 
-
-def _probe_function() -> Callable[[str, Sequence[str]], str | None]:
     # A nested function is pickled by value, so it also runs on a worker that has no sarflow.
     def probe(device: str, packages: Sequence[str]) -> str | None:
         import importlib
@@ -49,7 +33,20 @@ def _probe_function() -> Callable[[str, Sequence[str]], str | None]:
                 return f"has GPUs only up to 'cuda:{count - 1}'. Name one of those"
         return None
 
-    return probe
+    client = cluster.client()
+    if client is None:
+        faults = {"this machine": probe(device, packages)}
+    else:
+        workers = cluster.workers()
+        able = [address for address, worker in workers.items() if worker["resources"].get(RESOURCE, 0) >= 1]
+        answers = client.run(probe, device, packages, workers=able or list(workers)) if workers else {}
+        faults = {f"the worker at {address}": fault for address, fault in answers.items()}
+    for place, fault in faults.items():
+        if fault:
+            hint = f" If only some workers have a GPU, start those with --resources {RESOURCE}=1." if client else ""
+            raise SarflowError(f"The device {device!r} cannot be used: {place} {fault}, or use the device 'cpu'.{hint}")
+    if client:
+        client.register_plugin(Placement())
 
 
 class Placement(SchedulerPlugin):  # type: ignore[misc]

@@ -1,7 +1,5 @@
 """Models of motion and phase errors, and noise. Each runs over u, from −1 at the first pulse or bin to +1."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, Literal

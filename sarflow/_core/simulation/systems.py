@@ -14,10 +14,10 @@ from pydantic import Field, PositiveFloat
 from sarflow._core.base.arrays import Real, real_array
 from sarflow._core.base.errors import SarflowError, unknown
 from sarflow._core.base.options import Options, parse_options
-from sarflow._core.focus.grid_options import GridOptions
+from sarflow._core.focus.default_grid import GridOptions
 from sarflow._core.io.catalog import Catalog, Item
 from sarflow._core.io.locations import locate
-from sarflow._core.io.yaml_files import read_yaml
+from sarflow._core.io.text_files import read_yaml
 from sarflow._core.plugins.kinds import Antennas, Focuser, Geometry, Plugin, Sensor
 from sarflow._core.plugins.registry import registry
 from sarflow._core.radar.aperture_geometry import half_path

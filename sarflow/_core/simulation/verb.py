@@ -1,7 +1,5 @@
 """`sf.simulate`: the echoes that a radar system would record from a scene."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -10,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
+from scipy import fft
 
 from sarflow._core.autofocus.doppler import doppler_axis
 from sarflow._core.base.arrays import Complex
@@ -24,7 +23,7 @@ from sarflow._core.radar.channels import channels
 from sarflow._core.radar.grid import Grid, check_grid
 from sarflow._core.radar.phase_history import Band
 from sarflow._core.runtime.chunking import whole_lines
-from sarflow._core.simulation import disturbances, scattering
+from sarflow._core.simulation import disturbances, scenes
 from sarflow._core.simulation.scenes import Targets, parse_scene, refit
 from sarflow._core.simulation.systems import System
 
@@ -85,9 +84,9 @@ def simulate(
             name = f"{antenna}_position"
             echoes[f"true_{name}"] = truth[name] = echoes[name] + offset
     if isinstance(content, Targets):
-        scattering.warn_unseen(content, channels(echoes)[0])
+        scenes.warn_unseen(content, channels(echoes)[0])
     signal = da.stack([_scatter(content, channel, radar, grid) for channel in channels(truth)])
-    by_pulse = (1, scattering.pulse_block(echoes.sizes["sample"]), -1)
+    by_pulse = (1, scenes.pulse_block(echoes.sizes["sample"]), -1)
     if phase_error is not None:
         error = disturbances.phase_error(phase_error, echoes.sizes["pulse"], settings.seed)
         over = settings.phase_error_over or ("doppler" if is_strip else "pulse")
@@ -131,11 +130,11 @@ def _fitted_strip(radar: System, shape: tuple[int, ...], motion_error: Any) -> S
 
 def _scatter(content: Targets | da.Array, channel: xr.Dataset, radar: System, grid: Grid | None) -> da.Array:
     if isinstance(content, Targets):
-        return scattering.from_targets(content, channel, radar.sensor, radar.waveform)
+        return scenes.from_targets(content, channel, radar.sensor, radar.waveform)
     if grid is None:
         return operator(channel, radar.fields.focuser).adjoint(content)
     focuser = radar.focuser.name if radar.focuser and radar.focuser.uses_grid else exact_focuser()
-    return scattering.from_picture(content, channel, focuser, grid)
+    return scenes.from_picture(content, channel, focuser, grid)
 
 
 def _doppler_bins(channel: xr.Dataset, prf: float) -> Any:
@@ -149,8 +148,6 @@ def _doppler_bins(channel: xr.Dataset, prf: float) -> Any:
 
 
 def _rotate_doppler(block: Complex, rotation: Complex) -> Complex:
-    from scipy import fft
-
     return fft.ifft(fft.fft(block, axis=1) * rotation[:, None], axis=1, overwrite_x=True)
 
 

@@ -80,7 +80,7 @@ def test_a_plugin_missing_on_a_worker_is_reported_before_work_starts(client, mon
         registry.cache_clear()
         registry().entries = [entry for entry in registry().entries if entry.plugin.name != name]
 
-    monkeypatch.setattr("sarflow._core.plugins.workers._inventories", {})
+    monkeypatch.setattr("sarflow._core.plugins.registry._inventories", {})
     worker, started = min(client.nthreads()), time.time()
     client.run(hide, "mea", workers=[worker])
     with pytest.raises(sf.SarflowError, match=f"'mea'.*{worker} lacks it"):

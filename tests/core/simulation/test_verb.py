@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sarflow as sf
 from physics import C, brightest, error_db, half_path, noise, point_history
-from sarflow._core.simulation import scattering
+from sarflow._core.simulation import scenes
 from sarflow.plugin import Operator
 from wrappers import Mine, register
 
@@ -217,7 +217,7 @@ def test_noise_follows_the_seed_and_the_snr_but_not_the_chunks(monkeypatch):
     assert error_db(noisy, clean) == pytest.approx(-10, abs=0.15)
     for other in (signal(snr_db=10, seed=1).values - clean, (noisy - clean)[::-1], (noisy - clean)[:, ::-1]):
         assert error_db(noisy - clean, other) == pytest.approx(3, abs=0.2)
-    monkeypatch.setattr(scattering, "_BLOCK_SAMPLES", 700)
+    monkeypatch.setattr(scenes, "_BLOCK_SAMPLES", 700)
     assert len(signal(snr_db=10).chunks[1]) == 10
     np.testing.assert_allclose(signal(snr_db=10), noisy, atol=1e-5)
 

@@ -117,7 +117,7 @@ def test_a_strip_has_no_ghosts_from_the_pulses_at_its_other_end(tmp_path):
 
 
 def test_tasks_read_only_their_own_vectors_on_any_file_system(tmp_path, monkeypatch):
-    monkeypatch.setattr("sarflow_plugins.formats.nga.files.chunk_bytes", lambda: 8 * 64 * 16)
+    monkeypatch.setattr("sarflow_plugins.formats.nga.chunk_bytes", lambda: 8 * 64 * 16)
     memory, path = fsspec.filesystem("memory"), one_channel(tmp_path / "a", hop=1.0, AmpSF=SCALES)
     memory.pipe_file(f"{tmp_path}/a", path.read_bytes())
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed on opening")):

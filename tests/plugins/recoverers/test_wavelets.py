@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter
 
 from sarflow import SarflowError
-from sarflow_plugins.recoverers.wavelets import denoise, forward, inverse
+from sarflow_plugins.recoverers.wavelets.transform import denoise, forward, inverse
 
 SHAPES = [(64, 64), (37, 53), (50, 23), (16, 131)]
 

@@ -16,8 +16,7 @@ from sarflow.plugin import View
 from sarflow_plugins.regularizers.gpr_net import _SHIPPED, GprNet, GprNetOptions
 from sarflow_plugins.regularizers.gpr_net.examples import compose, point_response
 from sarflow_plugins.regularizers.gpr_net.frame import DIAMETER, Frame
-from sarflow_plugins.regularizers.gpr_net.model import Model, read, write
-from sarflow_plugins.regularizers.gpr_net.network import Network, loss
+from sarflow_plugins.regularizers.gpr_net.network import Model, Network, loss, read, write
 from sarflow_plugins.regularizers.gpr_net.recipe import Architecture, Geometries, Recipe
 
 NET, SHIPPED = GprNet(), GprNetOptions()

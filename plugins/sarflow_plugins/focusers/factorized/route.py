@@ -1,15 +1,20 @@
-"""A tile's work: each block of pulses is thinned for the whole tile, and what is kept goes down its tree."""
+"""A tile's work: each block of pulses is thinned for the whole tile, and what is kept goes down its tree.
 
-from __future__ import annotations
+The last stage is direct backprojection of each pixel block's own few pulses.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from sarflow.plugin import Complex
-from sarflow_plugins._numba.compiler import writable
-from sarflow_plugins.focusers.backprojection.pulses import Pulses
-from sarflow_plugins.focusers.factorized import last_stage
+from sarflow.plugin import Complex, Indices, Real
+from sarflow_plugins._numba import simd
+from sarflow_plugins._numba.compiler import inlined, kernel, writable
+from sarflow_plugins.focusers.backprojection import cubics, lanes, pixel_blocks
+from sarflow_plugins.focusers.backprojection.kernel import Scratch, scratch_for
+from sarflow_plugins.focusers.backprojection.pulses import SIDE, Collection, Pulses
+from sarflow_plugins.focusers.factorized.axes import Raster
 from sarflow_plugins.focusers.factorized.pulse_selection import Bundle, Selection
 from sarflow_plugins.focusers.factorized.range_gates import RangeGates
 from sarflow_plugins.focusers.factorized.stage import GRAIN, Stage, blank
@@ -19,6 +24,9 @@ from sarflow_plugins.focusers.factorized.tree import Level, Tree
 _BATCH_BYTES = 2**20
 # A level that keeps more of its pulses than this is passed over.
 _MOST_KEPT = 0.8
+# A register's worth of bins is loaded at once, so the table is wider than the profile's pixels need.
+_SPARE = 16
+_ENDLESS = 2**40
 
 
 class Intake:
@@ -83,7 +91,7 @@ class Descent:
     def _walk(self, depth: int, profiles: Complex, nodes: slice, image: Complex, is_adjoint: bool) -> None:
         """Take the `profiles` of some `nodes` down to `image`, or add the adjoint to them, depth first."""
         if depth == len(self.stages):
-            last_stage.finish(self.tree, nodes, self.pulses, profiles, image, is_adjoint)
+            last_stage(self.tree, nodes, self.pulses, profiles, image, is_adjoint)
             return
         stage = self.stages[depth]
         first, last = np.searchsorted(stage.parents, [nodes.start, nodes.stop]).tolist()
@@ -115,3 +123,66 @@ class Route:
     def ascend(self, image: Complex) -> list[tuple[Complex, Intake]]:
         """The adjoint of the descent: for each block, its kept profiles and the intake that spreads them."""
         return list(zip(self.descent.adjoint(image), self.intakes, strict=True))
+
+
+class _Leaves(NamedTuple):
+    raster: Raster
+    corners: Indices
+    centres: Real
+
+
+def last_stage(tree: Tree, which: slice, pulses: Pulses, profiles: Complex, image: Complex, is_adjoint: bool) -> None:
+    """Add to the tile's `image` the `profiles(leaf, pulse, bin)` of some leaves, or add the adjoint to `profiles`."""
+    level, axis, records = tree.levels[-1], tree.range_axis, pulses.records.copy()
+    records["bins_per_metre"], records["cycles_per_metre"] = axis.bins_per_metre, axis.cycles_per_metre
+    records["first_bin"] = records["lowest_bin"] = -(level.width // 2)
+    records["highest_bin"] = level.width // 2 - 1
+    if level.width + _SPARE > cubics.STRIDE:
+        raise ValueError("A pixel block spans more range bins than the kernel's table holds.")
+    collection = Collection(records, _ENDLESS, pulses.beam_null, pulses.is_simple)
+    raster = Raster._make(map(writable, tree.raster))
+    leaves = _Leaves(raster, writable(tree.corners[which]), writable(level.centres[which]))
+    scratch, xyz = scratch_for(1, level.width + _SPARE), np.empty((SIDE, SIDE, 3))
+    _finish(is_adjoint, writable(profiles), collection, leaves, scratch, xyz, image)
+
+
+@inlined
+def _place(raster: Raster, top: int, left: int, rows: int, columns: int, points: Real) -> None:
+    """Fill `points(row, column, xyz)` with the positions of the pixels from `top` and `left` on."""
+    across, is_level = raster.along[left:], raster.height.size == 1
+    for row in range(rows):
+        origin, direction = raster.start[top + row], raster.heading[top + row]
+        heights = raster.height[0] if is_level else raster.height[top + row, left:]
+        for column in range(columns):
+            points[row, column, 0] = origin[0] + direction[0] * across[column]
+            points[row, column, 1] = origin[1] + direction[1] * across[column]
+            points[row, column, 2] = heights[0] if is_level else heights[column]
+
+
+@kernel
+def _finish(
+    is_adjoint: bool, profiles: Complex, pulses: Collection, leaves: _Leaves, work: Scratch, xyz: Real, image: Complex
+) -> None:
+    block, width = work.blocks[0], profiles.shape[2] + _SPARE
+    table, mode = cubics.Table(work.cubics, -(width // 2), width), lanes.PROJECT if is_adjoint else lanes.BACKPROJECT
+    for leaf in range(len(profiles)):
+        top, left = leaves.corners[leaf, 0], leaves.corners[leaf, 1]
+        pixels = image[top : top + SIDE, left : left + SIDE]
+        rows, columns = pixels.shape
+        _place(leaves.raster, top, left, rows, columns, xyz)
+        pixel_blocks.load(block, xyz[:rows, :columns], pixels)
+        for p in range(0 if is_adjoint and block.is_blank else len(pulses.records)):
+            pulse = pulses.records[p]
+            if pixel_blocks.is_dark(block.centre, block.radius, pulse, pulses.beam_null):
+                continue
+            # The stages have left bin 0 at the leaf's centre.
+            pulse.reference_range = pixel_blocks.range_of(leaves.centres[leaf], pulse)
+            if is_adjoint:
+                simd.clear(table.cubics, 0, 8 * width)
+            else:
+                cubics.tabulate(profiles[leaf, p], pulse, pulses.period, table, work.line)
+            lanes.apply(mode, block, pulse, pulses, table, work.echoes[0])
+            if is_adjoint:
+                cubics.tabulate_adjoint(profiles[leaf, p], pulse, pulses.period, table, work.line)
+        if not is_adjoint:
+            pixel_blocks.unload(block, pixels)

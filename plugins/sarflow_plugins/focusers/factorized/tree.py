@@ -11,7 +11,7 @@ from sarflow.plugin import Indices, Real
 from sarflow_plugins.focusers.backprojection.cubics import TAPS
 from sarflow_plugins.focusers.backprojection.pulses import SIDE, Pulses
 from sarflow_plugins.focusers.factorized.axes import RangeAxis, Raster, nearest
-from sarflow_plugins.focusers.factorized.control_points import ControlPoints
+from sarflow_plugins.focusers.factorized.pulse_selection import ControlPoints
 from sarflow_plugins.focusers.factorized.stage import GRAIN
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import fft
 
 from sarflow.plugin import Complex, Device, Operator, Window, thread_count, warn, whole_lines
-from sarflow_plugins.focusers.range_doppler.centroid import estimate_squint
 from sarflow_plugins.focusers.range_doppler.chirp_scaling import Design, Filters
-from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap
+from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, estimate_squint
 
 _META = np.empty((0, 0), np.complex64)
 

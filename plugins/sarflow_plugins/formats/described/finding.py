@@ -1,7 +1,5 @@
 """Finds the description of what a user opened, and the files that it names."""
 
-from __future__ import annotations
-
 import contextlib
 import posixpath
 import re

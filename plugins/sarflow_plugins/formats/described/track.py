@@ -1,7 +1,5 @@
 """Where a description puts the antennas at each pulse."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.polynomial import polynomial
 
 import sarflow as sf
-from sarflow.plugin import SPEED_OF_LIGHT, Beam, Complex, Real, Window
+from sarflow.plugin import SPEED_OF_LIGHT, Beam, Complex, Real, Window, look_direction
 from sarflow_plugins.formats._common.georeferencing import Strip, spacing_of
 from sarflow_plugins.formats.nga.collection import Motion
 
@@ -137,10 +137,8 @@ class Support:
         lattice = np.meshgrid(*(np.linspace(axis[0], axis[-1], _LATTICE) for axis in plane.offsets))
         rows, columns = (np.append(0, each) for each in lattice)
         points, pulses = plane.points(rows, columns), slice(None, None, -(-len(motion.time) // _MOST_PULSES))
-        legs = points - motion.position[:, pulses, None]
         # (pulse, point, 2): the frequency that each pulse puts at each point, the SCP first.
-        waves = per_metre * np.mean(legs / np.maximum(np.linalg.norm(legs, axis=-1, keepdims=True), 1e-9), axis=0)
-        waves = waves @ plane.axes.T
+        waves = per_metre * look_direction(points, *motion.position[:, pulses, None]) @ plane.axes.T
         gain = beam.gain(points, pulses) if beam else np.ones(waves.shape[:2])
         if not gain[:, 0].any():
             raise sf.SarflowError(

@@ -19,10 +19,9 @@ from sarflow_plugins.formats._common.channels import is_polarisation
 from sarflow_plugins.formats._common.georeferencing import raster
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection, Motion
-from sarflow_plugins.formats.sicd import native
-from sarflow_plugins.formats.sicd.container import lay_out, write_nitf
+from sarflow_plugins.formats.sicd.container import Inherited, is_conjugated, lay_out, write_nitf
 from sarflow_plugins.formats.sicd.grid import Plane, Support, modulated
-from sarflow_plugins.formats.sicd.inherited import Inherited, is_conjugated
+from sarflow_plugins.formats.sicd.reading import note
 
 _LEVELS = ("TOP SECRET", "SECRET", "CONFIDENTIAL", "RESTRICTED")
 _TRACK_DEGREE = 5
@@ -127,7 +126,7 @@ def _describe(image: xr.Dataset, frame: LocalFrame, collection: Collection) -> t
                 "TxFrequencyProc": {"MinProc": low, "MaxProc": high},
                 "ImageFormAlgo": "OTHER",
                 **dict.fromkeys(("STBeamComp", "ImageBeamComp", "AzAutofocus", "RgAutofocus"), "NO"),
-                "Processing": [native.note(image, plane, frame, beamwidth)],
+                "Processing": [note(image, plane, frame, beamwidth)],
             },
         }
     )

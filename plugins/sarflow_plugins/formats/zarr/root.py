@@ -1,19 +1,23 @@
-"""A store's root document, which is also its completion mark.
+"""A store's root document, which is also its completion mark. Like every file, it appears whole or not at all.
 
 While a store is written, the document names its writer, the dataset's fingerprint and the lazy variables. The last
 write of all replaces it with the dataset's attributes, the fingerprint and the consolidated metadata of the arrays.
 """
 
+import contextlib
 import json
+import os
+import posixpath
 import re
-from collections.abc import Mapping
+import uuid
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import FORMAT_VERSION
-from sarflow_plugins.formats.zarr.atomic_write import PARTIAL, write_atomically
 
 NAME = "zarr.json"
 VERSION_2_NAME = ".zgroup"
@@ -22,6 +26,7 @@ FINGERPRINT = "sarflow_fingerprint"
 LAZY = "sarflow_lazy"
 TEXT_DTYPE = "sarflow_dtype"
 """The attribute that keeps the numpy dtype of text, for which Zarr has one variable-length type."""
+PARTIAL = ".sarflow-partial"
 
 
 def begin(filesystem: AbstractFileSystem, path: str, marks: Mapping[str, Any]) -> None:
@@ -114,3 +119,25 @@ def _read(filesystem: AbstractFileSystem, path: str) -> Any:
 def _write(filesystem: AbstractFileSystem, path: str, **fields: Any) -> None:
     document = {"zarr_format": 3, "node_type": "group", **fields}
     write_atomically(filesystem, f"{path}/{NAME}", json.dumps(document, indent=1).encode())
+
+
+def write_atomically(
+    filesystem: AbstractFileSystem, path: str, content: bytes, check: Callable[[], None] = lambda: None
+) -> None:
+    """Put `content` at `path`, unless `check` raises."""
+    check()
+    filesystem.makedirs(posixpath.dirname(path), exist_ok=True)
+    if not isinstance(filesystem, LocalFileSystem):
+        # An object store shows an upload only once it is whole.
+        filesystem.pipe_file(path, content)
+        return
+    partial = f"{path}.{uuid.uuid4().hex[:12]}{PARTIAL}"
+    try:
+        filesystem.pipe_file(partial, content)
+        # A store that is replaced after this check takes the partial file with it.
+        check()
+        os.replace(partial, path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.remove(partial)
+        raise

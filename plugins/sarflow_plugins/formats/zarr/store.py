@@ -12,7 +12,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 
 from sarflow import SarflowError
 from sarflow_plugins.formats.zarr import root
-from sarflow_plugins.formats.zarr.atomic_write import write_atomically
+from sarflow_plugins.formats.zarr.root import write_atomically
 
 CHECKSUM_BYTES = 4
 _METADATA = (root.NAME, root.VERSION_2_NAME, ".zarray", ".zattrs", ".zmetadata")

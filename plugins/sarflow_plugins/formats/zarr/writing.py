@@ -1,5 +1,6 @@
 """Writes a dataset as a Zarr store, or the chunks that an unfinished store of it still lacks."""
 
+import contextlib
 import json
 import math
 import uuid
@@ -21,7 +22,7 @@ from zarr.codecs import Crc32cCodec
 from sarflow import SarflowError
 from sarflow.plugin import fingerprint, require_room
 from sarflow_plugins.formats.zarr import root
-from sarflow_plugins.formats.zarr.atomic_write import sweep
+from sarflow_plugins.formats.zarr.root import PARTIAL
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
 
 Chunk = tuple[str, tuple[int, ...]]
@@ -54,7 +55,8 @@ def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> Non
         stored.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True, compute=False)
         found = _survey(store, lazy, sizes)
         corrupt = set(_corrupt(store, [chunk for chunk, is_there in found.items() if is_there]))
-        _fill(store, [chunk for chunk, is_there in found.items() if not is_there or chunk in corrupt], lazy)
+        # In one computation, so that variables share their tasks.
+        _run("save", _put, store, [chunk for chunk in found if not found[chunk] or chunk in corrupt], lazy)
     finally:
         store.stop()
     store.require_ownership()
@@ -64,9 +66,13 @@ def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> Non
 
 
 def _swept_sizes(store: StrictStore) -> dict[str, int]:
-    """The size of each file by path, once the partly written ones are removed."""
+    """The size of each file by path, once those that a killed process left partly written are removed."""
     files = store.listing()
-    return {path: files[path]["size"] for path in files.keys() - sweep(store.filesystem, files)}
+    for path in [path for path in files if path.endswith(PARTIAL)]:
+        del files[path]
+        with contextlib.suppress(FileNotFoundError):
+            store.filesystem.rm_file(path)
+    return {path: details["size"] for path, details in files.items()}
 
 
 def _encoded(variable: xr.Variable) -> da.Array:
@@ -144,11 +150,6 @@ def _corrupt(store: StrictStore, chunks: Sequence[Chunk]) -> list[Chunk]:
     """Those of `chunks` that fail their checksum, as after a power cut. The workers read them."""
     is_sound = _run("verify", _is_sound, StrictStore(store.filesystem, store.path), chunks, {})
     return [chunk for chunk, passed in zip(chunks, is_sound, strict=True) if not passed]
-
-
-def _fill(store: StrictStore, chunks: Sequence[Chunk], arrays: Mapping[str, da.Array]) -> None:
-    """Compute and write `chunks` in one computation, so that variables share their tasks."""
-    _run("save", _put, store, chunks, arrays)
 
 
 def _run(

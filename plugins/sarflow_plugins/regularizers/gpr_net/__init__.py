@@ -14,7 +14,7 @@ from sarflow import SarflowError
 from sarflow.plugin import Complex, Options, Regularizer, View, parse_options
 
 if TYPE_CHECKING:
-    from sarflow_plugins.regularizers.gpr_net.model import Model
+    from sarflow_plugins.regularizers.gpr_net.network import Model
 
 _SHIPPED = Path(__file__).with_name("weights.safetensors")
 # Of the monostatic bandwidth. Most pairs within the trained ranges hold enough of it.
@@ -97,6 +97,6 @@ def _require_extra() -> None:
 
 def _model(options: GprNetOptions) -> Model:
     _require_extra()
-    from sarflow_plugins.regularizers.gpr_net.model import Model
+    from sarflow_plugins.regularizers.gpr_net.network import Model
 
     return Model.load(options.file)

@@ -7,17 +7,13 @@ from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, Posit
 from sarflow.plugin import Options
 
 
-def _rising(span: tuple[float, float]) -> tuple[float, float]:
-    if span[0] >= span[1]:
-        raise ValueError("give the least value and then a greater one")
-    return span
-
-
 def _span(least: float, most: float) -> object:
     def within(span: tuple[float, float]) -> tuple[float, float]:
         if span[0] < least or span[1] > most:
             raise ValueError(f"it must lie from {least:g} to {most:g}")
-        return _rising(span)
+        if span[0] >= span[1]:
+            raise ValueError("give the least value and then a greater one")
+        return span
 
     return AfterValidator(within)
 

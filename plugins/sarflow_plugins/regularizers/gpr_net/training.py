@@ -8,8 +8,7 @@ import torch
 from sarflow import SarflowError
 from sarflow.plugin import Complex, Real, report_progress
 from sarflow_plugins.regularizers.gpr_net.examples import compose, training_set
-from sarflow_plugins.regularizers.gpr_net.model import Card, read, write
-from sarflow_plugins.regularizers.gpr_net.network import Network, loss, threads
+from sarflow_plugins.regularizers.gpr_net.network import Card, Network, loss, read, threads, write
 from sarflow_plugins.regularizers.gpr_net.recipe import Recipe, Schedule
 
 _WARM_UP = 0.05

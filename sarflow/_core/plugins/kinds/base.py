@@ -43,3 +43,9 @@ class Plugin(ABC, Generic[Model]):
     def parse(self, values: Mapping[str, Any]) -> Model:
         """The options model for a user's keywords. Unknown or invalid ones raise a `SarflowError`."""
         return parse_options(self.options, values, f"{self.kind} {self.name!r}")  # type: ignore[return-value]
+
+
+def overrides(plugin: Plugin[Any], method: str) -> bool:
+    """Whether `plugin` has its own version of an optional `method` of its kind."""
+    kind = next(cls for cls in type(plugin).__mro__ if Plugin in cls.__bases__)
+    return getattr(type(plugin), method) is not getattr(kind, method)

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
+
+import xarray as xr
 
 from sarflow._core.base.options import Model
 from sarflow._core.plugins.kinds.base import Plugin
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.operators import Operator
+from sarflow._core.radar.windows import Window
 from sarflow._core.runtime.devices import CPU, Device
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from sarflow._core.radar.grid import Grid
-    from sarflow._core.radar.operators import Operator
-    from sarflow._core.radar.windows import Window
 
 
 @dataclass(frozen=True)

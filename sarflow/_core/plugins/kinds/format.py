@@ -5,16 +5,15 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
+
+import xarray as xr
+from fsspec import AbstractFileSystem
 
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.options import Model
 from sarflow._core.base.provenance import KIND_NAMES
 from sarflow._core.plugins.kinds.base import Plugin
-
-if TYPE_CHECKING:
-    import xarray as xr
-    from fsspec import AbstractFileSystem
 
 
 @dataclass(frozen=True)
@@ -114,15 +113,3 @@ class Format(Plugin[Model]):
         `waveform` and `track` are the names that the user gave.
         """
         raise SarflowError(f"The {self.name} format has no descriptions.")
-
-
-def can_read(plugin: Format[Any]) -> bool:
-    return type(plugin).read is not Format.read
-
-
-def can_write(plugin: Format[Any]) -> bool:
-    return type(plugin).write is not Format.write
-
-
-def can_describe(plugin: Format[Any]) -> bool:
-    return type(plugin).draft_description is not Format.draft_description

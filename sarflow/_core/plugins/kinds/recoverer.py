@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 from pydantic import NonNegativeFloat, PositiveInt
 
+from sarflow._core.base.arrays import Complex
 from sarflow._core.base.options import Options
 from sarflow._core.plugins.kinds.base import Plugin
-
-if TYPE_CHECKING:
-    from sarflow._core.base.arrays import Complex
 
 
 class Rounds(Options):

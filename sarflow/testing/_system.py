@@ -1,33 +1,99 @@
-"""The checks of a sensor."""
+"""The checks of the two halves of a radar system: a geometry and a sensor."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from sarflow._core.base.arrays import Real
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.options import Options
-from sarflow._core.focus.conversion import as_phase_history
+from sarflow._core.focus.conversion import as_phase_history, phase_histories
 from sarflow._core.focus.verb import exact_focuser, focus
+from sarflow._core.plugins.kinds import Antennas
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.echoes import prepare
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.phase_history import Band, Conversion
 from sarflow._core.simulation.verb import simulate
-from sarflow.testing._probes import difference, noise, require, require_adjoint, require_untouched, untouchable
+from sarflow.testing._conformance import (
+    Conformance,
+    VerbConformance,
+    difference,
+    noise,
+    require,
+    require_adjoint,
+    require_untouched,
+    shipped,
+    untouchable,
+)
 from sarflow.testing._scenes import Scene
-from sarflow.testing._trial import VerbTrial
 
+_TIMES = 1001
 _PULSES = 12
 
 
-class SensorTrial(VerbTrial):
+class GeometryConformance(Conformance):
+    """It is tried over one second."""
+
+    takes = ()
+    names = "schema", "pickling", "effect"
+
+    def pickling(self) -> None:
+        plugin, options = shipped((self.plugin, self.options), "the plugin or its options")
+        ours, theirs = self.plugin.antennas(_time(), self.options), plugin.antennas(_time(), options)
+        for field in dataclasses.fields(Antennas):
+            require(
+                np.array_equal(getattr(ours, field.name), getattr(theirs, field.name)),
+                f"a pickled copy gives another {field.name}. Pickle must keep its state; random numbers need a seed.",
+            )
+
+    def effect(self) -> None:
+        antennas = self.plugin.antennas(_time(), self.options)
+        require(isinstance(antennas, Antennas), f"antennas() must return Antennas, not {type(antennas).__name__}.")
+        for end in ("tx", "rx"):
+            position, velocity = (_vector(antennas, f"{end}_{what}") for what in ("position", "velocity"))
+            travel, mean = np.broadcast_arrays(
+                np.diff(position, axis=-2), (velocity[..., 1:, :] + velocity[..., :-1, :]) / 2
+            )
+            error = difference(mean, travel * (_TIMES - 1))
+            require(
+                error < 0.01,
+                f"{end}_velocity is off the rate of change of {end}_position by {error:.2g} of the speed. "
+                "It is in metres a second, and an FMCW echo depends on it.",
+            )
+        if antennas.beamwidth_deg is not None:
+            require(0 < antennas.beamwidth_deg <= 360, "beamwidth_deg must be above 0 and at most 360.")
+            require(antennas.boresight is not None, "it gives a beamwidth_deg, which is lost without a boresight.")
+            require(_vector(antennas, "boresight").any(axis=-1).all(), "its boresight is zero at some pulse.")
+
+
+def _time() -> Real:
+    return np.linspace(0, 1, _TIMES)
+
+
+def _vector(antennas: Antennas, name: str) -> Real:
+    given = getattr(antennas, name)
+    value = np.asarray(getattr(antennas, name.replace("rx_", "tx_")) if given is None else given)
+    require(
+        value.shape == (3,) or (value.ndim in (2, 3) and value.shape[-2:] in ((_TIMES, 3), (1, 3))),
+        f"for {_TIMES} pulses, {name} must be (pulse, xyz), (xyz,) or (channel, pulse, xyz), not {value.shape}.",
+    )
+    require(np.isfinite(value).all(), f"its {name} is not finite.")
+    require(
+        "position" not in name or value.dtype != np.float32,
+        f"its {name} is float32, which rounds away a fair part of a wavelength. Use float64.",
+    )
+    return np.broadcast_to(value, (*value.shape[:-2], _TIMES, 3))
+
+
+class SensorConformance(VerbConformance):
     """Its own scene is a unit point, off the middle of the ranges that the waveform holds."""
 
-    def names(self) -> Sequence[str]:
-        return "schema", "laziness", "chunks", "pickling", "inputs", "adjoint", "effect"
+    names = "schema", "laziness", "chunks", "pickling", "inputs", "adjoint", "effect"
 
     @functools.cached_property
     def options(self) -> Options:
@@ -98,7 +164,7 @@ class SensorTrial(VerbTrial):
 
     def effect(self) -> None:
         assert self.scene.grid is not None
-        phase_history = as_phase_history(channels(prepare(self.scene.data, "checks"))[0])[0]
+        phase_history = phase_histories(self.scene.data)[0]
         band, signal = Band.of(phase_history), phase_history["signal"].values
         frequency = band.start[:, None] + band.step[:, None] * np.arange(band.count)
         excess = path_range(phase_history, self.scene.grid.centre()[None]) - band.reference_range[:, None]

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sarflow as sf
-from sarflow._core.io.yaml_files import read_yaml
+from sarflow._core.io.text_files import read_yaml
 
 TEXT = "name: Forêt\nband:\n  carrier: 9.6e9  # Hz\n  list: [1, -2.5, 1_000, 010, '7', no, 12:30, true, ~]\n"
 CONTENT = {"name": "Forêt", "band": {"carrier": 9.6e9, "list": [1, -2.5, 1000, 10, "7", "no", "12:30", True, None]}}
