@@ -244,6 +244,7 @@ def test_the_manuals_recipe_is_valid(run):
     assert run("run", "r.yaml", "--check")[::2] == (0, "")
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_and_its_work_counts_as_done(batch, echoes):
     Path("in/junk.zarr").write_text("junk")
     # Even without a dashboard, the scheduler would serve HTTP on port 8787 of every interface.

@@ -193,6 +193,7 @@ def test_chunks_already_written_need_no_room(path, trace, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker_and_reports_a_full_disk(path, trace, monkeypatch):
     place = loopback() | {"silence_logs": 50}
     with LocalCluster(n_workers=1, threads_per_worker=1, **place) as cluster, Client(cluster) as client:

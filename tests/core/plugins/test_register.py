@@ -175,6 +175,7 @@ def test_an_instance_is_registered_with_its_state():
     assert not set(first) & set(marks(sf.autofocus(IMAGE, "constant")))
 
 
+@pytest.mark.slow
 def test_a_scripts_plugins_of_every_kind_work_on_a_worker_process(tmp_path, monkeypatch):
     script = str(Path(__file__).parents[2] / "_support/notebook.py")
     report = json.loads(subprocess.check_output([sys.executable, script, "cluster"], cwd=tmp_path, timeout=300))

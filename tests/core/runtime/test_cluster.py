@@ -45,6 +45,7 @@ def client(address):
         yield connected
 
 
+@pytest.mark.slow
 def test_every_verb_equals_its_threaded_result(client, tmp_path):
     for name, verb in VERBS.items():
         sf.save(verb(), tmp_path / f"{name}.zarr")

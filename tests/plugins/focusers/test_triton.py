@@ -36,6 +36,7 @@ def interpret():
     print(json.dumps(errors))
 
 
+@pytest.mark.slow
 def test_the_interpreted_kernel_holds_from_rail_to_orbit():
     # Triton chooses between its compiler and its interpreter when it is imported.
     settings = {"TRITON_INTERPRET": "1", "OMP_NUM_THREADS": "1"}
