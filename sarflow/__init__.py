@@ -12,6 +12,7 @@ _HOMES = {
     "autofocus": "autofocus.verb",
     "combine": "psf.verb",
     "compress": "compression.verb",
+    "correct": "autofocus.correction",
     "focus": "focus.verb",
     "from_image": "io.importers",
     "from_phase_history": "io.importers",
@@ -34,6 +35,7 @@ __all__ = [
     "autofocus",
     "combine",
     "compress",
+    "correct",
     "focus",
     "from_image",
     "from_phase_history",
@@ -54,6 +56,7 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from sarflow import metrics, plot, plugin, testing
+    from sarflow._core.autofocus.correction import correct
     from sarflow._core.autofocus.verb import autofocus
     from sarflow._core.compression.verb import compress
     from sarflow._core.focus.verb import focus, operator

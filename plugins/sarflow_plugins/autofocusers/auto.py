@@ -1,48 +1,115 @@
-"""The default: FPA or MWLS to get near, minimum entropy to finish, and no change unless the image is sharper for it."""
+"""The default: the likeliest error for each number of terms, from one term to one phase a part.
+
+Each fit starts from the likeliest of the last one and of what FPA and PGA find, since a descent alone stalls on an
+error that oscillates or is rough. sarflow's check of the evidence then chooses among the fits.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
-from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real
-from sarflow_plugins.autofocusers.entropy import entropy, sharpest
-from sarflow_plugins.autofocusers.mea import Mea, MeaOptions
+from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real, report_progress
+from sarflow_plugins.autofocusers.descent import lbfgs_direction
+from sarflow_plugins.autofocusers.entropy import entropy
+from sarflow_plugins.autofocusers.fpa import COARSE, preserve_features
+from sarflow_plugins.autofocusers.lines import PgaOptions
+from sarflow_plugins.autofocusers.pga import Pga
 
-# A smaller fall in entropy is not worth a change to the data.
-_LEAST_GAIN = 1e-3
+_GRADIENT = PgaOptions(lines=32, rounds=6, shrink=0.65)
+# The quadratic errors that are tried first, in radians RMS.
+_DEFOCUS = (0, -1, 1, -2.5, 2.5, -6, 6)
+# The most steps of a climb, the longest in radians RMS, and the expected gain in nats a term at which it stops.
+_STEPS, _LONGEST_STEP, _SETTLED = 20, 0.7, 0.01
+_MOST_FITS, _TRIALS = 8, 6
 _CLEAR_GAIN = 0.02
-_CLEAR_RISE = 1.4
 
 
 class Auto(Autofocuser[Options]):
     name = "auto"
-    summary = "A coarse estimate, then minimum entropy; never leaves the image less sharp"
+    summary = "The likeliest error for each degree of freedom, of which the evidence picks one"
     accepts = "echoes or a complex image; errors of any size and roughness"
 
     def iterations(self, options: Options) -> int:
-        return Mea().iterations(MeaOptions()) + 1
+        return _MOST_FITS
 
     def estimate(self, aperture: Aperture, options: Options) -> Estimate:
-        found = Mea().estimate(aperture, MeaOptions())
-        image = aperture.image(found.phase)
-        before, after = found.cost[0], entropy(image)
-        # Where pulses oversample the scene, as under a scanning beam, an error dims it rather than smears it.
-        is_brighter = np.abs(image).max() > _CLEAR_RISE * np.abs(aperture.initial).max()
-        if not (after < before - _LEAST_GAIN or is_brighter) or sharpest([aperture.initial, image]) == 0:
-            return Estimate(np.zeros(aperture.count), [*found.cost, before])
-        phase, after = _between_pixels(aperture, found.phase, after)
-        return Estimate(phase, [*found.cost, after])
+        coarse = [preserve_features(aperture, COARSE).phase, Pga().estimate(aperture, _GRADIENT).phase]
+        smoothed = [fits for phase in coarse if (fits := aperture.smoothed(phase))]
+        best = max(_tried(aperture, phase) for phase in np.outer(_DEFOCUS, aperture.terms(1)))
+        fits: dict[int, Real] = {}
+        for count in aperture.freedoms:
+            best = max([best, *(_tried(aperture, starts[count]) for starts in smoothed)])
+            best = _climb(aperture, best, aperture.terms(count))
+            fits[count] = best.phase
+            report_progress("Fitting", len(fits), len(aperture.freedoms) + 1)
+        best = _climb(aperture, max([best, *(_tried(aperture, phase) for phase in coarse)]), None)
+        free = _between_pixels(aperture, aperture.without_shift(best.phase))
+        return Estimate(free, [entropy(aperture.image(phase)) for phase in (0 * free, *fits.values(), free)], fits)
 
 
-def _between_pixels(aperture: Aperture, phase: Real, unshifted: float) -> tuple[Real, float]:
-    """`phase` with the shift of up to half a pixel that is clearly sharpest, if one is, and the entropy.
+@dataclass(order=True)
+class _Fit:
+    likelihood: float
+    gradient: Real = field(compare=False)
+    curvature: Real = field(compare=False)
+    phase: Real = field(compare=False)
 
-    The data does not fix the shift that finely, and a scatterer that falls between pixels loses up to 4 dB.
+
+def _tried(aperture: Aperture, phase: Real) -> _Fit:
+    return _Fit(*aperture.likelihood(phase), phase)
+
+
+def _climb(aperture: Aperture, fit: _Fit, terms: Real | None) -> _Fit:
+    """Uphill along `terms(part, term)`, or along every part's own phase, by L-BFGS from Newton's step."""
+    curvature = fit.curvature + 0.02 * fit.curvature.mean() + 1e-9
+    if terms is None:
+        axes = scipy.sparse.diags_array(aperture.lit / np.sqrt(curvature))
+    else:
+        axes = np.linalg.solve(np.linalg.cholesky(terms.T * curvature @ terms), terms.T).T
+    # Noise alone moves the best fit by half a nat for each term.
+    settled, pairs = _SETTLED * max(axes.shape[1], 8), deque[tuple[Real, Real]](maxlen=_STEPS)
+    for _ in range(_STEPS):
+        step = lbfgs_direction(-fit.gradient @ axes, pairs, np.ones(1), 1.0)
+        if pairs and fit.gradient @ axes @ step < settled:
+            break
+        length, reached = _line_search(aperture, fit, axes @ step)
+        if reached is fit:
+            break
+        if step @ (change := (fit.gradient - reached.gradient) @ axes) > 0:
+            pairs.append((length * step, change))
+        fit = reached
+    return fit
+
+
+def _line_search(aperture: Aperture, fit: _Fit, direction: Real) -> tuple[float, _Fit]:
+    """A multiple of `direction` that gains, and the fit there. Among bright points Newton's step is far too short."""
+    longest = _LONGEST_STEP / (np.sqrt(np.mean(direction**2)) or 1)
+    length, best = min(1.0, longest), (0.0, fit)
+    for _ in range(_TRIALS):
+        if (trial := _tried(aperture, fit.phase + length * direction)) > best[1]:
+            best = length, trial
+            if length == longest or trial.gradient @ direction < 0.7 * fit.gradient @ direction:
+                break
+            length = min(5 * length, longest)
+        elif best[0] or length < min(1.0, longest) / 5:
+            break
+        else:
+            length /= 4
+    return best
+
+
+def _between_pixels(aperture: Aperture, phase: Real) -> Real:
+    """A rough `phase` with the shift of up to half a pixel that is clearly sharpest, if one is.
+
+    The data does not fix its shift, and a scatterer that falls between pixels loses up to 4 dB.
     """
-    if aperture.parts.pixel_slope is None:
-        return phase, unshifted
+    if aperture.parts.pixel_slope is None or aperture.smoothed(phase):
+        return phase
     pixel = aperture.parts.pixel_slope * (np.arange(aperture.count) - (aperture.count - 1) / 2)
     # The entropy repeats with each pixel of shift, so three values give its first harmonic.
     shifts = np.array([0, 1, -1]) / 3
-    entropies = [unshifted, *(entropy(aperture.image(phase + shift * pixel)) for shift in shifts[1:])]
+    entropies = [entropy(aperture.image(phase + shift * pixel)) for shift in shifts]
     best = phase + np.angle(-np.exp(2j * np.pi * shifts) @ entropies) / (2 * np.pi) * pixel
-    shifted = entropy(aperture.image(best))
-    return (best, shifted) if shifted < unshifted - _CLEAR_GAIN else (phase, unshifted)
+    return best if entropy(aperture.image(best)) < entropies[0] - _CLEAR_GAIN else phase

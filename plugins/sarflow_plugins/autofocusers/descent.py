@@ -54,7 +54,7 @@ def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: in
         gradient = state.gradient(aperture, phase, weights, energy_penalty)
         if step @ (gradient - earlier) > 0:
             pairs.append((step, gradient - earlier))
-        earlier, step = gradient, _direction(gradient, pairs, scale, aperture.count / 8)
+        earlier, step = gradient, lbfgs_direction(gradient, pairs, scale, aperture.count / 8)
         step *= _LONGEST_STEP / max(np.sqrt(np.mean(step**2)), _LONGEST_STEP)
         for _ in range(6):
             trial = Entropies(aperture.image(phase + step), blocks)
@@ -74,7 +74,7 @@ def quasi_newton(aperture: Aperture, blocks: Blocks, phase: Real, iterations: in
     return Estimate(phase, cost)
 
 
-def _direction(gradient: Real, pairs: deque[tuple[Real, Real]], scale: Real, first_rate: float) -> Real:
+def lbfgs_direction(gradient: Real, pairs: deque[tuple[Real, Real]], scale: Real, first_rate: float) -> Real:
     """−H⁻¹·gradient, by the two-loop recursion over pairs of (step, change in gradient)."""
     direction, shares = -gradient, []
     for step, change in reversed(pairs):

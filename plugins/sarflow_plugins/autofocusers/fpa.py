@@ -27,6 +27,10 @@ class FpaOptions(Options):
     """At the floor, stop when a round changes the phase by less than this, in radians RMS."""
 
 
+# Only a start, but one whose threshold comes down to the weak scatterers: a descent cannot find them from a null.
+COARSE = FpaOptions(iterations=24, tolerance=0.02)
+
+
 def preserve_features(aperture: Aperture, options: FpaOptions) -> Estimate:
     """The phase still holds its linear term."""
     phase, image = np.zeros(aperture.count), aperture.initial

@@ -14,11 +14,9 @@ from sarflow import SarflowError
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Options, Real, warn
 from sarflow_plugins.autofocusers.descent import gradient_descent, quasi_newton
 from sarflow_plugins.autofocusers.entropy import Blocks, sharpest
-from sarflow_plugins.autofocusers.fpa import FpaOptions, preserve_features
+from sarflow_plugins.autofocusers.fpa import COARSE, preserve_features
 from sarflow_plugins.autofocusers.wls import Mwls, MwlsOptions
 
-# Only a start, but one whose threshold comes down to the weak scatterers: a descent cannot find them from a null.
-_COARSE = FpaOptions(iterations=24, tolerance=0.02)
 Count = Annotated[int, Field(ge=1, le=256)]
 Region = dict[str, tuple[float, float]]
 
@@ -59,7 +57,7 @@ def _minimise(aperture: Aperture, options: MeaOptions, blocks: Blocks) -> Estima
 
 def _coarse(aperture: Aperture) -> tuple[Real, list[float]]:
     """A start, and the costs before it. FPA copes with rough errors, and MWLS with scenes that no scatterer rules."""
-    rough = preserve_features(aperture, _COARSE)
+    rough = preserve_features(aperture, COARSE)
     starts = [Estimate(np.zeros(aperture.count), rough.cost[:1]), rough, Mwls().estimate(aperture, MwlsOptions())]
     best = starts[sharpest([aperture.image(start.phase) for start in starts])]
     return aperture.without_shift(best.phase) if best is rough else best.phase, list(best.cost[:-1])
@@ -104,7 +102,7 @@ class Mea(Autofocuser[MeaOptions]):
     options = MeaOptions
 
     def iterations(self, options: MeaOptions) -> int:
-        return options.steps + (_COARSE.iterations if options.start == "coarse" and not options.published else 0)
+        return options.steps + (COARSE.iterations if options.start == "coarse" and not options.published else 0)
 
     def estimate(self, aperture: Aperture, options: MeaOptions) -> Estimate:
         return _minimise(aperture, options, Blocks.none(aperture.initial.size))

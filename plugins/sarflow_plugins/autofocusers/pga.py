@@ -15,14 +15,18 @@ from sarflow_plugins.autofocusers.lines import PgaOptions, Windowed, refine
 
 # Each pass carries the common slope one beam width further along the track.
 _PASSES = 50
+# In radians over the whole aperture.
+_SETTLED = 0.01
 
 
 def integrated_gradient(lines: Windowed) -> Real:
     products = lines.signal[:, 1:] * lines.signal[:, :-1].conj()
     gradient = np.angle(products.sum(axis=0))
     for _ in range(_PASSES):
-        doppler = np.angle(np.einsum("nm,m->n", products, np.exp(-1j * gradient)))
-        gradient = np.angle(np.einsum("nm,n->m", products, np.exp(-1j * doppler)))
+        doppler = np.angle(products @ np.exp(-1j * gradient))
+        earlier, gradient = gradient, np.angle(np.exp(-1j * doppler) @ products)
+        if np.ptp(np.angle(np.exp(1j * (gradient - earlier)))) < _SETTLED / len(gradient):
+            break
     return np.r_[0, np.cumsum(gradient)]
 
 

@@ -7,6 +7,7 @@ only once the curvature of the wavefront has been taken off.
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +16,15 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from sarflow._core.autofocus.regions import Columns
 from sarflow._core.base.arrays import Complex, Real, real_array
 from sarflow._core.base.errors import SarflowError
+from sarflow._core.radar.aperture import Aperture, line_aperture
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, aperture_middle, half_path, is_spotlight
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.images import image_coords
 from sarflow._core.radar.parts import Indices, Parts
+from sarflow._core.radar.range_lines import RangeLines, originals
 from sarflow._core.runtime.chunking import whole_lines
 from sarflow._core.runtime.devices import CPU, Device
 
@@ -34,41 +38,37 @@ def doppler_axis(count: int) -> Real:
     return fft.fftshift(fft.fftfreq(count))
 
 
-class AzimuthBins(Parts):
-    """The rows of the azimuth spectrum of `image(azimuth, range)`, over the image's `rows`."""
+def azimuth_bins(columns: Sequence[Complex]) -> Indices:
+    """The FFT bins of some channels' `columns(azimuth, range)`, in rising Doppler around their centroid."""
+    count, scale = len(columns[0]), max(np.abs(image).max(initial=0) for image in columns) or 1
+    # The first moment of the spectrum is the correlation of neighbouring rows.
+    centroid = sum(np.vdot(np.roll(image / scale, 1, axis=0), image / scale) for image in columns)
+    energy = sum(np.linalg.norm(image / scale) ** 2 for image in columns)
+    # The centroid of a flat spectrum is noise.
+    centre = np.angle(centroid) / (2 * np.pi) if abs(centroid) > 0.05 * energy else 0.0
+    # A band that fills the spectrum has its seam at the Nyquist frequency, which a few bins' error would miss.
+    centre = 0.0 if abs(centre) < 0.03 else centre
+    return (np.arange(count) + round(centre * count) - count // 2) % count
 
-    _faint = _OUT_OF_BAND
 
-    def __init__(self, image: Complex, rows: Indices, device: Device = CPU) -> None:
-        self.device, spectrum = device, CPU.fft(image)
-        self.count, self.shape, self.rows = len(image), (len(rows), image.shape[1]), slice(rows[0], rows[-1] + 1)
-        energy = np.sum(np.abs(spectrum / (np.abs(spectrum).max() or 1)) ** 2, axis=1, dtype=np.float64)
-        centroid = energy @ np.exp(2j * np.pi * fft.fftfreq(self.count))
-        # The centroid of a flat spectrum is noise.
-        centre = np.angle(centroid) / (2 * np.pi) if abs(centroid) > 0.05 * energy.sum() else 0.0
-        # A band that fills the spectrum has its seam at the Nyquist frequency, which a few bins' error would miss.
-        centre = 0.0 if abs(centre) < 0.03 else centre
-        self.bins = (np.arange(self.count) + round(centre * self.count) - self.count // 2) % self.count
-        """The FFT bin of each part."""
-        self.spectrum, self.pixel_slope = spectrum, 2 * np.pi / self.count
-
-    def on_axis(self, phase: Real) -> Real:
-        """A value for each part, in the order of `doppler_axis`."""
-        return fft.fftshift(phase[np.argsort(self.bins)])
-
-    def combine(self, weights: Complex) -> Complex:
-        weighted = self.spectrum * weights[np.argsort(self.bins), None].astype(np.complex64)
-        return self.device.fft(weighted, inverse=True, overwrite=True)[self.rows]
-
-    def correlate(self, image: Complex) -> Complex:
-        whole = np.zeros_like(self.spectrum)
-        whole[self.rows] = image
-        transformed = self.device.fft(whole, norm="forward", overwrite=True)
-        return np.vecdot(transformed, self.spectrum)[self.bins]
-
-    def sample(self, rows: Indices, columns: Indices) -> Complex:
-        cycles = np.outer(rows + self.rows.start, self.bins) % self.count / self.count
-        return (self.spectrum[:, columns][self.bins].T * np.exp(2j * np.pi * cycles) / self.count).astype(np.complex64)
+def azimuth_aperture(
+    columns: Complex, bins: Indices, lines: Columns, coords: Mapping[str, Real], device: Device = CPU
+) -> Aperture:
+    """The Doppler `bins` of whole range lines of an image."""
+    (azimuth, rows), (across, ranges) = coords.items()
+    if lines.distinct:
+        kept = originals(columns)
+        columns, lines = columns[:, kept], lines._replace(index=lines.index[kept], place=lines.place[kept])
+    inside = None
+    if len(lines.rows) < len(rows):
+        inside = np.broadcast_to(np.isin(np.arange(len(rows)), lines.rows)[:, None], columns.shape)
+    filled = float(columns.any(axis=1).mean())
+    spectrum = CPU.fft(columns, norm="forward")[bins]
+    settings: dict[str, Any] = {"device": device, "pixel_slope": 2 * np.pi / len(rows), "_faint": _OUT_OF_BAND}
+    parts = RangeLines(
+        spectrum, len(rows), lines.place, 0 * lines.index, inside, filled if 0.1 < filled < 0.95 else 1.0, **settings
+    )
+    return line_aperture(parts, {azimuth: rows[:, None], across: ranges[lines.index]}, azimuth)
 
 
 def correct_azimuth(image: da.Array, phase: da.Array) -> da.Array:
@@ -169,8 +169,7 @@ class Wedges(Parts):
 
     _faint = _OUT_OF_BAND
 
-    def __init__(self, patch: Complex, look: Look, device: Device = CPU) -> None:
-        doppler = look.doppler(patch.shape)
+    def __init__(self, patch: Complex, look: Look, doppler: Real, device: Device = CPU) -> None:
         self.count, self.shape = len(doppler), patch.shape
         self.device, self.spectrum = device, CPU.fft(patch, (0, 1))
         self.labels = np.rint(_place(look.across(*map(fft.fftfreq, patch.shape)), doppler)).astype(np.intp)
@@ -184,11 +183,13 @@ class Wedges(Parts):
 
     def sample(self, rows: Indices, columns: Indices) -> Complex:
         down, across = (
-            np.exp(2j * np.pi * np.outer(index, fft.fftfreq(size))).astype(np.complex64) / np.float32(size)
+            np.exp(2j * np.pi * np.outer(fft.fftfreq(size), index)).astype(np.complex64) / np.float32(size)
             for index, size in zip((rows, columns), self.shape, strict=True)
         )
-        waves = zip(down, across, strict=True)
-        return np.array([self._by_wedge(self.spectrum * row[:, None] * column) for row, column in waves], np.complex64)
+        order = np.argsort(self.labels, axis=None, kind="stable")
+        wedges = np.split(order, np.cumsum(np.bincount(self.labels.ravel(), minlength=self.count))[:-1])
+        bins = (np.divmod(wedge, self.shape[1]) for wedge in wedges)
+        return np.array([self.spectrum[row, column] @ (down[row] * across[column]) for row, column in bins]).T
 
     def _by_wedge(self, values: Complex) -> Complex:
         real, imag = (np.bincount(self.labels.ravel(), part.ravel(), self.count) for part in (values.real, values.imag))
@@ -210,11 +211,11 @@ def _modulate(block: Complex, look: Look, sign: int, block_info: Any = None) -> 
     return block * np.exp(sign * 2j * np.pi * (cycles % 1)).astype(np.complex64)
 
 
-def correct_wedges(baseband: da.Array, phase: da.Array, look: Look, patch_shape: tuple[int, int]) -> da.Array:
-    """The image of which `baseband` is the envelope, without the error `phase` over `look.doppler(patch_shape)`."""
+def correct_wedges(baseband: da.Array, phase: da.Array, look: Look, doppler: Real, is_whole: bool) -> da.Array:
+    """The image whose envelope is `baseband`, less the error `phase` over the wedges of all or a patch of it."""
     half_way = whole_lines(whole_lines(baseband, 1).map_blocks(fft.fft, meta=_META), 0)
     frequency = da.from_array(fft.fftfreq(baseband.shape[1]), half_way.chunks[1:])
-    settings = {"look": look, "doppler": look.doppler(patch_shape), "is_whole": patch_shape == baseband.shape}
+    settings = {"look": look, "doppler": doppler, "is_whole": is_whole}
     arrays = half_way, "ij", frequency, "j", phase, "k"
     corrected = da.blockwise(_correct_wedges, "ij", *arrays, **settings, concatenate=True, meta=_META)
     return to_baseband(whole_lines(corrected, 1).map_blocks(fft.ifft, meta=_META), look, +1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -16,12 +16,12 @@ from sarflow._core.focus.verb import Plan
 from sarflow._core.plugins.kinds import Imaging
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.grid import Grid
-from sarflow._core.radar.parts import Patch
+from sarflow._core.radar.parts import Indices, Patch
+from sarflow._core.radar.range_lines import best_lines
 from sarflow._core.runtime.chunking import as_delayed
 
 # Wide enough to hold the smear of a quadratic error of 60 rad.
 _PATCH_SIDE = 128
-_STRIP_WIDTH = 8
 _MOST_LOOKS = 8
 
 
@@ -83,13 +83,32 @@ def of_image(image: da.Array, region: Patch, most: int) -> Any:
     return dask.delayed(_best_patches, pure=True)(as_delayed(scores), region, size, 1, None, None)[0], size
 
 
-def of_range_lines(image: da.Array, region: Patch, most: int) -> Any:
-    """The best strips of whole range lines in `region`, as one patch."""
-    count = max(most // (image.shape[0] * _STRIP_WIDTH), 2)
-    if count * _STRIP_WIDTH >= len(region[1]):
-        return region
-    scores = _scores(_power(image, region), (len(region[0]), _STRIP_WIDTH))
-    return dask.delayed(_best_strips, pure=True)(as_delayed(scores), region, count)
+class Columns(NamedTuple):
+    """Range lines of an `(azimuth, range)` image, with their ranges in resolutions and the rows that count."""
+
+    index: Indices
+    place: Real
+    rows: Indices
+    distinct: bool
+
+
+def of_range_lines(images: Sequence[da.Array], region: Patch, count: int, distinct: bool) -> Any:
+    """The Delayed best `Columns` of `region` for some channels. If `distinct`, no two show the same scatterer."""
+    pixels = da.concatenate([image[tuple(slice(index[0], index[-1] + 1) for index in region)] for image in images])
+    pixels = pixels.astype(np.complex128)
+    power = abs(pixels) ** 2
+    moments = da.stack([power.sum(axis=0), (power**2).sum(axis=0)])
+    likeness = (pixels[:, 1:] * pixels[:, :-1].conj()).sum() if distinct else da.zeros(())
+    return dask.delayed(_best_columns, pure=True)(as_delayed(moments), as_delayed(likeness), region, count, distinct)
+
+
+def _best_columns(moments: Real, likeness: Complex, region: Patch, count: int, distinct: bool) -> Columns:
+    power, peak = moments[0], moments[1] / np.where(moments[0] > 0, moments[0], 1)
+    # Neighbouring columns correlate by the sinc of their distance in resolutions.
+    steps = np.linspace(1, 1 / 16, 64)
+    place = region[1] * np.interp(abs(likeness) / (power.sum() or 1), np.sinc(steps), steps)
+    chosen = best_lines(place, power, peak, count) if distinct else np.sort(np.argsort(-peak, kind="stable")[:count])
+    return Columns(region[1][chosen], place[chosen], region[0], distinct)
 
 
 def take(image: da.Array, patch: Any) -> Any:
@@ -120,11 +139,6 @@ def _scores(power: da.Array, cell: tuple[int, int]) -> da.Array:
     axes = dict(enumerate(cell))
     squares, total = (da.coarsen(np.sum, values, axes, trim_excess=True) for values in (power**2, power))
     return squares / da.where(total > 0, total, 1)
-
-
-def _best_strips(scores: Real, region: Patch, count: int) -> Patch:
-    best = np.sort(np.argsort(-scores[0], kind="stable")[:count])
-    return region[0], region[1][(best[:, None] * _STRIP_WIDTH + np.arange(_STRIP_WIDTH)).ravel()]
 
 
 def _best_patches(

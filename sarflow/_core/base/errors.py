@@ -5,6 +5,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 
 
 class SarflowError(Exception):
@@ -39,8 +40,23 @@ class Faults:
             raise SarflowError("\n  ".join([f"{subject} has {count}, so nothing was run.", *found]))
 
 
+_is_muted = ContextVar("is_muted", default=False)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings of this thread, for a trial run whose result the user never gets."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a `SarflowWarning` at the user's own line. From a cluster's worker it reaches the client."""
+    if _is_muted.get():
+        return
     if on_worker():
         sys.modules["distributed"].warn(message, SarflowWarning)
         return

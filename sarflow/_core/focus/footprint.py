@@ -48,7 +48,7 @@ class Footprint:
 
     def spot(self) -> tuple[Limits, Limits] | None:
         """A square around the point that the range window follows, if there is such a point."""
-        centre = self._followed_point()
+        centre = self.followed_point()
         if centre is None:
             return None
         looks = self._look_directions(centre)[:, :2]
@@ -116,7 +116,8 @@ class Footprint:
             outer = outer - 0.03 * (outer - inner)
         return x, y
 
-    def _followed_point(self) -> Real | None:
+    def followed_point(self) -> Real | None:
+        """The point on the ground that the range window follows, as in a spotlight, if there is one."""
         if "recording" in self.phase_history.attrs or not (self.band.near > 0).all():
             return None
         middle = ((self.band.near + self.band.far) / 2)[self.pulses]

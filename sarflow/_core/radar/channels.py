@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
 from sarflow._core.base.errors import SarflowError
+
+# In metres: the farthest apart that antennas on one platform are taken to be, and by how much that may change.
+_LARGEST_PLATFORM, _FLEXING = 20.0, 0.05
 
 
 def channels(dataset: xr.Dataset) -> list[xr.Dataset]:
@@ -30,3 +34,20 @@ def join_channels(results: Sequence[xr.Dataset], source: xr.Dataset) -> xr.Datas
     except ValueError as error:
         raise SarflowError(f"The channels give results on different axes: process them one by one. ({error})") from None
     return joined.assign_coords({name: coord for name, coord in source.coords.items() if coord.dims == ("channel",)})
+
+
+def platforms(dataset: xr.Dataset) -> list[list[int]]:
+    """The channels, by index, in groups whose antennas move as one body. With no positions, all are one group."""
+    each, groups = channels(dataset), list[list[int]]()
+    for index, channel in enumerate(each):
+        home = next((group for group in groups if _is_rigid(each[group[0]], channel)), None)
+        groups.append([index]) if home is None else home.append(index)
+    return groups
+
+
+def _is_rigid(first: xr.Dataset, second: xr.Dataset) -> bool:
+    for name in {"tx_position", "rx_position"} & set(first.variables):
+        baseline = np.linalg.norm(first[name].values - second[name].values, axis=-1)
+        if baseline.max() > _LARGEST_PLATFORM or np.ptp(baseline) > _FLEXING:
+            return False
+    return True

@@ -152,6 +152,24 @@ class Grid:
         return dataclasses.replace(self, height=height)
 
 
+def coordinates_on(grid: Grid, points: Real) -> dict[str, Real]:
+    """The coordinates that `points(..., xyz)` would have on `grid`, if it reached them."""
+    if "bearing" not in grid.coords:
+        return {"y": points[..., 1], "x": points[..., 0]}
+    x, y, middle = points[..., 0] - grid.origin[0], points[..., 1] - grid.origin[1], grid.coords["bearing"].mean()
+    return {"bearing": (np.degrees(np.arctan2(y, x)) - middle + 180) % 360 - 180 + middle, "range": np.hypot(x, y)}
+
+
+def heights_on(grid: Grid, points: Real) -> Real:
+    """The height of `grid` under `points(..., xyz)`. Beyond its edge, that of the edge."""
+    from scipy.ndimage import map_coordinates
+
+    index = []
+    for axis, values in zip(grid.coords.values(), coordinates_on(grid, points).values(), strict=True):
+        index.append(np.interp(values, np.sort(axis), np.argsort(axis)))
+    return map_coordinates(np.broadcast_to(grid.height, grid.shape), index, np.float64, order=1, mode="nearest")
+
+
 def check_grid(grid: object) -> None:
     """Refuse a verb's `grid` unless it is a `Grid` or None."""
     if grid is not None and not isinstance(grid, Grid):

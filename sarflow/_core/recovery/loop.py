@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sarflow._core.autofocus.solve import solve
+from sarflow._core.autofocus.evidence import Method, Verdict
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.base.options import Options
-from sarflow._core.plugins.kinds import Autofocuser, Recoverer, Rounds
-from sarflow._core.radar.aperture import Aperture
+from sarflow._core.plugins.kinds import Recoverer, Rounds
+from sarflow._core.radar.aperture import Aperture, in_lines
 from sarflow._core.runtime.progress import report_progress
 
 if TYPE_CHECKING:
@@ -30,27 +30,27 @@ _AUTOFOCUS_AFTER = (8, 20)
 class Loop:
     recoverer: Recoverer[Any]
     options: Rounds
-    autofocuser: Autofocuser[Any] | None
-    autofocus_options: Options | None
+    autofocuser: Method | None
 
-    def run(self, model: Model) -> tuple[Complex, Complex, Real, int]:
-        """The background, the scatterers, the misfit and relative change of each round, and the rounds run."""
+    def run(self, model: Model) -> tuple[Complex, Complex, Real, int, list[Verdict]]:
+        """The background, the scatterers, each round's misfit and change, the rounds run, and autofocus's verdicts."""
         background = scatterers = np.zeros(model.operator.image_shape, np.complex64)
         trace: list[tuple[float, float]] = []
-        schedule = self._schedule()
+        schedule, verdicts = self._schedule(), list[Verdict]()
         for stage, end in enumerate([*schedule, self.options.iterations] if model.measured.any() else []):
             if stage:
-                corrected = model.refocus(background + scatterers, self._estimate)
+                corrected = model.refocus(background + scatterers, functools.partial(self._estimate, verdicts))
                 background, scatterers = corrected(background), corrected(scatterers)
-            may_stop = stage >= len(schedule[:2])
-            background, scatterers = self._stage(model, background, scatterers, trace, end, stage > 0, may_stop)
+            # Without evidence of an error, fitting the phase to the measurements would only fit their noise.
+            may_stop, is_focused = stage >= len(schedule[:2]), any(verdict.freedom for verdict in verdicts)
+            background, scatterers = self._stage(model, background, scatterers, trace, end, is_focused, may_stop)
             if len(trace) < end:
                 break
-        if trace and schedule:
+        if model.phase.any():
             corrected = model.refocus(background + scatterers, lambda aperture: np.zeros(aperture.count))
             background, scatterers = corrected(background), corrected(scatterers)
         padded = np.pad(trace or [(0.0, 0.0)], ((0, self.options.iterations - max(len(trace), 1)), (0, 0)), "edge")
-        return background, scatterers, padded.T, len(trace)
+        return background, scatterers, padded.T, len(trace), verdicts
 
     def _stage(
         self,
@@ -98,10 +98,12 @@ class Loop:
             most // 2
         ]
 
-    def _estimate(self, aperture: Aperture) -> Real:
+    def _estimate(self, verdicts: list[Verdict], aperture: Aperture) -> Real:
         assert self.autofocuser is not None
-        assert self.autofocus_options is not None
-        phase = solve(self.autofocuser, self.autofocus_options, aperture)[0]
+        verdicts.append(self.autofocuser.verdict(in_lines(aperture) if self.autofocuser.is_checked else aperture))
+        phase = verdicts[-1].phase
+        if phase.any() and self.autofocuser.is_checked:
+            phase = aperture.without_shift(phase)
         return _without_ripple(phase) if self.options.refine_phase else phase
 
 

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
-import dask
 import dask.array as da
 import numpy as np
 
 from sarflow._core.autofocus import regions
-from sarflow._core.autofocus.doppler import AzimuthBins, Look
-from sarflow._core.autofocus.verb import IMAGE_PIXELS, azimuth_aperture, pulse_aperture
+from sarflow._core.autofocus.doppler import Look, azimuth_aperture, azimuth_bins
+from sarflow._core.autofocus.job import IMAGE_PIXELS, pulse_aperture
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.compression.sampling import Sampling
 from sarflow._core.radar.aperture import Aperture
 from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.parts import Indices
+from sarflow._core.radar.range_lines import line_count
 
 _MOMENTUM = 0.8
 _HELD_OUT = 16
@@ -134,9 +134,12 @@ class PulseModel(Model):
 class DopplerModel(Model):
     """A phase `(FFT bin, block)` for each range block. Between the blocks' centres it is blended, so no seams show."""
 
-    def __init__(self, operator: Operator, sampling: Sampling, measured: Complex, block: int | None) -> None:
+    def __init__(
+        self, operator: Operator, sampling: Sampling, measured: Complex, block: int | None, is_checked: bool
+    ) -> None:
         super().__init__(operator, sampling, measured)
         rows, columns = operator.image_shape
+        self.line_choice = line_count(rows, None if is_checked else IMAGE_PIXELS), is_checked
         self.blocks = range_blocks(operator, block)
         centres = [columns.mean() for columns in self.blocks]
         self.blend = np.array([np.interp(np.arange(columns), centres, one) for one in np.eye(len(centres))], np.float32)
@@ -202,13 +205,10 @@ class DopplerModel(Model):
 
     def _estimate(self, image: Complex, columns: Indices, so_far: Real, estimate: Estimator) -> Real:
         lazy = da.from_array(image, chunks=-1, name=False)
-        (patch,) = dask.compute(
-            regions.of_range_lines(lazy, (np.arange(len(image)), columns), IMAGE_PIXELS), scheduler="synchronous"
-        )
-        coords: Mapping[str, Real] = self.operator.coords
-        aperture = azimuth_aperture(image[:, patch[1]], patch, coords, self.operator.device)
-        assert isinstance(aperture.parts, AzimuthBins)
-        bins = aperture.parts.bins
+        chosen = regions.of_range_lines([lazy], (np.arange(len(image)), columns), *self.line_choice)
+        lines = chosen.compute(scheduler="synchronous")
+        bins = azimuth_bins([image[:, lines.index]])
+        aperture = azimuth_aperture(image[:, lines.index], bins, lines, self.operator.coords, self.operator.device)
         return _centred(aperture, so_far[bins], estimate(aperture))[np.argsort(bins)]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask
@@ -13,9 +13,11 @@ import xarray as xr
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
+from sarflow._core.autofocus import report
 from sarflow._core.autofocus.doppler import Look, doppler_axis
+from sarflow._core.autofocus.evidence import NO_GAIN, Method, Verdict, is_published
 from sarflow._core.autofocus.verb import find_autofocuser
-from sarflow._core.base.arrays import Complex
+from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import require_kind, stamp
 from sarflow._core.compression.sampling import Sampling
@@ -42,6 +44,7 @@ def recover(
     window: Any = None,
     focuser_options: Mapping[str, Any] | None = None,
     autofocus_options: Mapping[str, Any] | None = None,
+    require_evidence: bool = True,
     device: str = "cpu",
     **options: Any,
 ) -> xr.Dataset:
@@ -59,6 +62,7 @@ def recover(
         window: as in `focus`. It applies to the result, not within the loop.
         focuser_options: the focuser's own options.
         autofocus_options: the autofocuser's own options.
+        require_evidence: as in `autofocus`, whose account of its evidence the result then holds too.
         device: as in `focus`. The focuser and the FFTs along azimuth run there, and the rest on the CPU.
         **options: the recoverer's own; `sarflow plugins NAME` lists them.
     """
@@ -68,17 +72,18 @@ def recover(
     if autofocus_options and not inner:
         raise SarflowError("autofocus_options need an autofocuser, but autofocus is None.")
     given = autofocus_options or {}
-    inner_options = None
+    parsed, autofocuser = entry.plugin.parse(options), None
     if inner:
-        inner_options = inner.plugin.parse(
-            {**inner.plugin.in_recovery, **given} if isinstance(given, Mapping) else given
-        )
-    loop = Loop(entry.plugin, entry.plugin.parse(options), inner.plugin if inner else None, inner_options)
+        own = inner.plugin.parse({**inner.plugin.in_recovery, **given} if isinstance(given, Mapping) else given)
+        autofocuser = Method.of(inner.plugin, own, require_evidence and not is_published(parsed))
+    loop = Loop(entry.plugin, parsed, autofocuser)
     echoes, measured, sampling = unpack(compressed, "recover")
     plan = Plan.make(echoes, focuser, grid, window, focuser_options or {}, device)
     signals = list(measured.data) if "channel" in measured.dims else [measured.data]
     results = [_channel(*pair, sampling, plan, loop) for pair in zip(channels(echoes), signals, strict=True)]
-    record = inner.step("autofocus", inner_options) if inner and inner_options is not None else None
+    record = None
+    if inner and autofocuser:
+        record = inner.step("autofocus", autofocuser.options, require_evidence=autofocuser.is_checked)
     step = entry.step("recover", loop.options, autofocus=record, device=device)
     return stamp(join_channels(results, echoes), "image", step, stamp(echoes, "echoes", plan.step()))
 
@@ -92,7 +97,7 @@ def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: P
             f"range_block needs an error over Doppler bins, but {plan.entry.plugin.name}'s is per pulse."
         )
     look = Look.of(template) if has_geometry(template) else None
-    *images, phase, trace, count = dask.delayed(final.device.task(_recover), pure=True, nout=6)(
+    *images, phase, trace, count, figures = dask.delayed(final.device.task(_recover), pure=True, nout=7)(
         plain.delayed(), final.delayed(), sampling, as_delayed(measured), look, loop
     )
     dims, shape = template["image"].dims, template["image"].shape
@@ -108,6 +113,9 @@ def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: P
         change=("iteration", trace[1]),
         iterations=((), da.from_delayed(count, (), int)),
     )
+    if loop.autofocuser:
+        along = ("doppler", final.image_shape[0]) if final.error_in_doppler else ("pulse", sampling.shape[0])
+        result = result.assign(report.variables(figures, *along, loop.autofocuser.is_checked))
     if not final.error_in_doppler:
         return result.assign(phase_error=("pulse", da.from_delayed(phase, sampling.shape[:1], float)))
     centres = [final.coords["range"][columns].mean() for columns in range_blocks(final, loop.options.range_block)]
@@ -124,12 +132,23 @@ def _recover(
     # BLAS threads spin between their short products, and would take the cores from the FFTs and kernels.
     with threadpool_limits(1, "blas"):
         model: Model
+        is_checked = bool(loop.autofocuser and loop.autofocuser.is_checked)
         if plain.error_in_doppler:
-            model = DopplerModel(plain, sampling, measured, loop.options.range_block)
+            model = DopplerModel(plain, sampling, measured, loop.options.range_block, is_checked)
         else:
             model = PulseModel(plain, sampling, measured, look)
-        background, scatterers, trace, count = loop.run(model)
+        background, scatterers, trace, count, verdicts = loop.run(model)
         image = model.display(final, background + scatterers, completed=True)[final.kept]
         bright = model.display(final, scatterers, completed=False)[final.kept]
     phase = fft.fftshift(model.phase, axes=0) if plain.error_in_doppler else model.phase
-    return image, image - bright, bright, phase, trace, np.array(count)
+    return image, image - bright, bright, phase, trace, np.array(count), _figures(verdicts, phase, loop)
+
+
+def _figures(verdicts: Sequence[Verdict], phase: Real, loop: Loop) -> dict[str, Any]:
+    """Those of the best supported of the autofocuser's runs."""
+    best = max(verdicts, key=lambda verdict: (verdict.evidence, verdict.freedom), default=Verdict.none(0, NO_GAIN))
+    # Autofocus runs by default, so a scene that turns out to be sharp is no cause for a warning.
+    if not phase.any() and all(verdict.reason != NO_GAIN for verdict in verdicts) and verdicts:
+        report.warn_of(verdicts[-1])
+    freedom = phase.size if best.freedom and loop.options.refine_phase else best.freedom
+    return report.figures(dataclasses.replace(best, weight=np.full(len(phase), float(phase.any())), freedom=freedom))

@@ -1,0 +1,192 @@
+"""The graph that estimates the phase error of some channels, and corrects them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import fft
+
+from sarflow._core.autofocus import doppler, regions, report, stretches
+from sarflow._core.autofocus.evidence import Method, Verdict
+from sarflow._core.autofocus.survey import Survey, geometry_of, in_blocks
+from sarflow._core.base.arrays import Complex, Real
+from sarflow._core.base.errors import SarflowError
+from sarflow._core.focus.conversion import as_phase_history, vetted_signal
+from sarflow._core.focus.verb import Plan
+from sarflow._core.plugins.kinds import Autofocuser
+from sarflow._core.radar.aperture import Aperture, in_lines, line_aperture, lines_of
+from sarflow._core.radar.grid import Grid
+from sarflow._core.radar.images import has_geometry, image_coords
+from sarflow._core.radar.operators import Operator
+from sarflow._core.radar.parts import Indices, Parts, Patch, stacked_pixels
+from sarflow._core.radar.range_lines import RangeLines, line_count
+from sarflow._core.runtime.devices import Device
+
+# An iteration on the image itself costs pixels × pulses on echoes, but only an FFT on an image.
+_ECHO_PIXELS, IMAGE_PIXELS = 160_000, 2**21
+RESULTS = ("phase_error", "cost", "iterations", *report.EVIDENCE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """An autofocuser with its settings, to run on channels that share one estimate."""
+
+    method: Method
+    roi: Any
+    max_pixels: int | None
+    device: Device
+
+    def limits(self, image: xr.Dataset) -> dict[str, list[float]]:
+        """The first and last coordinate of the pixels within `roi`, by dimension, if there is one."""
+        coords = image_coords(image)
+        inside = zip(coords.items(), regions.region_of_interest(coords, self.roi), strict=True)
+        return {dim: [float(axis[at].min()), float(axis[at].max())] for (dim, axis), at in inside if self.roi}
+
+    def on_echoes(self, group: Sequence[xr.Dataset], plan: Plan) -> list[xr.Dataset]:
+        operators, signals = [plan.operator(channel) for channel in group], list(map(vetted_signal, group))
+
+        def images(signals: Sequence[da.Array]) -> list[xr.Dataset]:
+            return [plan.dataset(*pair, pair[1].forward(x)) for *pair, x in zip(group, operators, signals, strict=True)]
+
+        blurred = images(signals)
+        if any(own := [self._refocus(channel, plan) for channel in group]):
+            return [image.assign(variables) for image, variables in zip(blurred, own, strict=True)]
+        if operators[0].error_in_doppler:
+            return self.on_images(blurred)
+        count = group[0].sizes["pulse"]
+        if plan.imaging.grid is None or self.method.is_published:
+            apertures = list(map(self._on_pixels, group, [plan] * len(group), operators, blurred))
+            verdict = self._verdict(apertures)
+        else:
+            verdict = self._by_stretch(group, plan.imaging.grid, self.limits(blurred[0]))
+        found = self._variables(verdict, "pulse", count)
+        correction = da.exp(-1j * found["phase_error"][1]).astype(np.complex64)[:, None]
+        return [image.assign(found) for image in images([signal * correction for signal in signals])]
+
+    def on_images(self, group: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+        coords = image_coords(group[0])
+        region = regions.region_of_interest(coords, self.roi)
+        axis, found, corrected = (self._by_wedge if has_geometry(group[0]) else self._by_row)(group, coords, region)
+        frequency = {"doppler": ("doppler", axis, {"units": "cycles a pixel"})}
+        return [
+            image.assign(found | {"image": (image["image"].dims, pixels)}).assign_coords(frequency)
+            for image, pixels in zip(group, corrected, strict=True)
+        ]
+
+    def _refocus(self, channel: xr.Dataset, plan: Plan) -> Mapping[str, Any]:
+        """The variables of a method that builds its own graph."""
+        plugin, grid = self.method.plugin, plan.imaging.grid
+        if type(plugin).refocus is Autofocuser.refocus:
+            return {}
+        data = as_phase_history(channel)[0] if grid else channel
+        variables = plugin.refocus(data, plan.operator(data), grid, self.method.options)
+        if variables and (self.roi or self.max_pixels):
+            raise SarflowError(f"{plugin.name} estimates over the whole grid: it takes no roi or max_pixels.")
+        return variables or {}
+
+    def _by_stretch(self, group: Sequence[xr.Dataset], grid: Grid, roi: Any) -> Any:
+        phase_histories = [as_phase_history(channel)[0] for channel in group]
+        blocks, spans = stretches.layout(phase_histories[0], grid)
+        data = [(geometry_of(channel), in_blocks(channel, blocks)) for channel in phase_histories]
+        surveys = (Survey(data[0][0], stretch, grid, roi, self.device) for stretch in spans)
+        verdicts = [self._verdict(survey.apertures(data, self.max_pixels), len(spans)) for survey in surveys]
+        return dask.delayed(stretches.stitched, pure=True)(verdicts, [stretch.pulses for stretch in spans])
+
+    def _on_pixels(self, channel: xr.Dataset, plan: Plan, operator: Operator, blurred: xr.Dataset) -> Any:
+        """The Delayed aperture of the focuser's own image."""
+        region = regions.region_of_interest(image_coords(blurred), self.roi)
+        rows, columns = (np.arange(size)[part] for size, part in zip(operator.image_shape, operator.kept, strict=True))
+        chosen = regions.of_echoes(
+            channel, plan, (rows[region[0]], columns[region[1]]), self.max_pixels or _ECHO_PIXELS
+        )
+        patches, look = dask.delayed(chosen, pure=True), doppler.Look.of(blurred) if has_geometry(blurred) else None
+        parts = operator.parts(vetted_signal(channel), patches)
+        return dask.delayed(pulse_aperture, pure=True)(parts, patches, operator.coords, look)
+
+    def _by_wedge(self, group: Sequence[xr.Dataset], coords: Mapping[str, Real], region: Patch) -> Any:
+        looks = [doppler.Look.of(image) for image in group]
+        basebands = [doppler.to_baseband(image["image"].data, look) for image, look in zip(group, looks, strict=True)]
+        patch, shape = regions.of_image(group[0]["image"].data, region, self.max_pixels or IMAGE_PIXELS)
+        axis, pairs = looks[0].doppler(shape), list(zip(basebands, looks, strict=True))
+        aperture = dask.delayed(_wedge_aperture, pure=True)
+        apertures = [aperture(regions.take(pixels, patch), patch, look, axis, self.device) for pixels, look in pairs]
+        found = self._variables(self._verdict(apertures), "doppler", len(axis))
+        phase = found["phase_error"][1]
+        return axis, found, [doppler.correct_wedges(x, phase, look, axis, shape == x.shape) for x, look in pairs]
+
+    def _by_row(self, group: Sequence[xr.Dataset], coords: Mapping[str, Real], region: Patch) -> Any:
+        images, count = [doppler.deskew(image["image"].data, image) for image in group], group[0]["image"].shape[0]
+        most = self.max_pixels or (IMAGE_PIXELS if self.method.is_published else None)
+        lines = regions.of_range_lines(images, region, line_count(count, most), not self.method.is_published)
+        columns = [regions.take(image, (np.arange(count), lines[0])) for image in images]
+        bins, aperture = dask.delayed(doppler.azimuth_bins, pure=True)(columns), doppler.azimuth_aperture
+        apertures = [dask.delayed(aperture, pure=True)(each, bins, lines, coords, self.device) for each in columns]
+        found = self._variables(dask.delayed(_on_axis, pure=True)(self._verdict(apertures), bins), "doppler", count)
+        corrected = (doppler.correct_azimuth(image, found["phase_error"][1]) for image in images)
+        return (
+            doppler.doppler_axis(count),
+            found,
+            [doppler.deskew(*pair, +1) for pair in zip(corrected, group, strict=True)],
+        )
+
+    def _verdict(self, apertures: Sequence[Any], trials: int = 1) -> Any:
+        return dask.delayed(self.device.task(_verdict), pure=True)(self.method, apertures, self.max_pixels, trials)
+
+    def _variables(self, verdict: Any, dim: str, count: int) -> dict[str, Any]:
+        length = self.method.plugin.iterations(self.method.options) + 1
+        values = dask.delayed(_values, pure=True)(verdict, length)
+        return report.variables(values, dim, count, self.method.is_checked) | {
+            "phase_error": (dim, da.from_delayed(values["phase_error"], (count,), float)),
+            "cost": ("iteration", da.from_delayed(values["cost"], (length,), float)),
+            "iterations": ((), da.from_delayed(values["iterations"], (), int)),
+        }
+
+
+def _verdict(method: Method, channels: Sequence[Aperture], max_pixels: int | None, trials: int) -> Verdict:
+    if method.is_published:
+        return method.verdict(*channels)
+    channels = [in_lines(aperture, max_pixels) for aperture in channels]
+    lines = RangeLines.joined(list(map(lines_of, channels)))
+    coords = {dim: np.hstack([aperture.coords[dim] for aperture in channels]) for dim in channels[0].coords}
+    return method.verdict(line_aperture(lines, coords, channels[0].azimuth), trials)
+
+
+def _values(verdict: Verdict, length: int) -> dict[str, Any]:
+    """The cost is padded with its last value to the length that was promised."""
+    report.warn_of(verdict)
+    cost = np.pad(verdict.cost, (0, length - len(verdict.cost)), "edge")
+    return report.figures(verdict) | {
+        "phase_error": verdict.phase,
+        "cost": cost,
+        "iterations": np.array(len(verdict.cost) - 1),
+    }
+
+
+def _on_axis(verdict: Verdict, bins: Indices) -> Verdict:
+    """A verdict on `bins`, in the order of `doppler_axis`."""
+    order = fft.fftshift(np.argsort(bins))
+    return dataclasses.replace(verdict, phase=verdict.phase[order], weight=verdict.weight[order])
+
+
+def pulse_aperture(
+    parts: Parts, patches: Sequence[Patch], coords: Mapping[str, Real], look: doppler.Look | None
+) -> Aperture:
+    """The parts of an image over some patches. Without a `look`, rows are taken to run along azimuth."""
+    lines = []
+    for which, (rows, columns) in enumerate(patches):
+        ranges = look.lines(rows, columns) if look else np.tile(columns, (len(rows), 1))
+        lines.append((ranges - ranges.min()) * len(patches) + which)
+    carrier = np.concatenate([look.cycles(*patch) for patch in patches]) if look and look.is_staring else None
+    pixels = {dim: axis[index] for (dim, axis), index in zip(coords.items(), stacked_pixels(patches), strict=True)}
+    return Aperture(parts, pixels, look.azimuth if look else next(iter(coords)), np.concatenate(lines), carrier)
+
+
+def _wedge_aperture(pixels: Complex, patch: Patch, look: doppler.Look, axis: Real, device: Device) -> Aperture:
+    wedges = doppler.Wedges(pixels, look, axis, device)
+    return dataclasses.replace(pulse_aperture(wedges, [patch], look.grid.coords, look), _carrier=None)

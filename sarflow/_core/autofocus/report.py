@@ -1,0 +1,78 @@
+"""What a result says of its correction: the variables, the warning, and one line for people."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from sarflow._core.autofocus.evidence import NO_GAIN, SPECKLE, Verdict
+from sarflow._core.base.errors import warn
+
+EVIDENCE = ("corrected", "freedom", "held_out_gain", "evidence")
+_ADVICE = {
+    SPECKLE: " Choose data, or a roi, that holds distinct scatterers.",
+    NO_GAIN: " It is in focus already, or its scatterers or its error do not suit this method.",
+}
+
+
+def figures(verdict: Verdict) -> dict[str, Any]:
+    """The values of `EVIDENCE`."""
+    before, after = verdict.peaks
+    gain = 10 * np.log10(after / before) if before and after else 0.0
+    values = verdict.weight > 0, verdict.freedom, gain, verdict.evidence
+    return {name: np.asarray(value) for name, value in zip(EVIDENCE, values, strict=True)}
+
+
+def variables(values: Any, dim: str, count: int, is_checked: bool) -> dict[str, Any]:
+    """Delayed `figures` as a dataset's lazy variables. An estimate that was not checked has no evidence to show."""
+    layout: Mapping[str, Any] = {
+        "corrected": ((dim,), bool, {}),
+        "freedom": ((), int, {}),
+        "held_out_gain": ((), float, {"units": "dB"}),
+        "evidence": ((), float, {"units": "nats"}),
+    }
+    return {
+        name: (dims, da.from_delayed(values[name], (count,) * len(dims), dtype), attrs)
+        for name, (dims, dtype, attrs) in layout.items()
+        if is_checked or name == "corrected"
+    }
+
+
+def warn_of(verdict: Verdict) -> None:
+    """Say why all or some of the data was left alone."""
+    if verdict.reason is None or (verdict.freedom and verdict.weight.all()):
+        return
+    advice = _ADVICE.get(verdict.reason, "")
+    if verdict.weight.any():
+        warn(f"Autofocus could estimate nothing for pulses {_runs(verdict.weight == 0)}, where {verdict.reason}.")
+    else:
+        warn(f"Autofocus could estimate nothing: {verdict.reason}. The image is left as it was.{advice}")
+
+
+def summary(channel: xr.Dataset) -> str:
+    """What autofocus did to one channel of a result."""
+    phase = channel["phase_error"].values
+    size = f"{np.sqrt(np.mean(phase**2)):.2g} rad RMS"
+    if not phase.any():
+        return "none applied" + (": held-out data supported no correction" if "evidence" in channel else "")
+    parts = "pulses" if "pulse" in channel["phase_error"].dims else "Doppler bins"
+    if "corrected" in channel and not channel["corrected"].all():
+        parts = f"{parts} {_runs(channel['corrected'].values)} of {len(phase)}"
+    else:
+        parts = f"all {len(phase)} {parts}"
+    if "evidence" not in channel:
+        return f"{size} taken off {parts}, not checked on held-out data"
+    freedom, gain, evidence = (channel[name].values.item() for name in EVIDENCE[1:])
+    terms = f"{freedom} term{'s' * (freedom != 1)}"
+    support = f"held-out peaks gained {gain:.2f} dB, with {evidence:.0f} nats of evidence"
+    return f"{size} taken off {parts}, in {terms}; {support}"
+
+
+def _runs(is_in: Any) -> str:
+    runs = [f"{run.start} to {run.stop - 1}" for (run,) in ndimage.find_objects(ndimage.label(is_in)[0])]
+    return ", ".join(runs[:4]) + (f" and {len(runs) - 4} more runs" if len(runs) > 4 else "")

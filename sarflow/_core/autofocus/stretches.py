@@ -1,0 +1,146 @@
+"""Cuts a long aperture into overlapping stretches, and joins their estimates.
+
+In a strip, each scatterer is lit by only some of the pulses. So each stretch is estimated and judged by itself.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+from scipy import fft, ndimage
+
+from sarflow._core.autofocus.evidence import Verdict
+from sarflow._core.base.arrays import Real
+from sarflow._core.focus.footprint import Footprint
+from sarflow._core.radar import linear_phase
+from sarflow._core.radar.aperture_geometry import illumination, look_direction
+from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.grid import Grid
+
+LOOKS = 8
+_SHORTEST, _SHORTEST_LOOK, _LONGEST_LOOK = 64, 16, 128
+# In dwells of the beam. It holds several scatterers' whole passes, and so the curvature that blurs them.
+_DWELLS = 2.5
+# Few scatterers look the same over more than a right angle.
+_WIDEST_COSINE = np.cos(np.pi / 4)
+# A pulse is left alone if its scatterers stand out less than this share of the best that the stretch has.
+_FAINTEST = 0.03
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stretch:
+    """Consecutive `blocks` of pulses, by index, which make up `pulses`, and the point `aim` that they look at."""
+
+    blocks: range
+    pulses: slice
+    aim: Real
+
+
+def layout(phase_history: xr.Dataset, grid: Grid, length: int | None = None) -> tuple[list[slice], list[Stretch]]:
+    """Blocks of pulses short enough to be a look, and stretches that overlap by half, by default of a few dwells.
+
+    The grid says only on which side and how far off the scene lies, so other grids get much the same stretches.
+    """
+    count, centre = phase_history.sizes["pulse"], grid.centre()
+    footprint = Footprint(phase_history, float(np.mean(grid.height)))
+    followed, track, beam = footprint.followed_point(), footprint.track, footprint.beam
+    nearest = int(np.linalg.norm(track - centre, axis=1).argmin())
+    distance = np.linalg.norm((centre - track[nearest])[:2])
+
+    def aim(pulses: slice) -> Real:
+        if followed is not None:
+            return followed
+        if pulses.stop - pulses.start == count and (beam is None or beam.stares_at(centre)):
+            return centre
+        bearing = _bearing(track, beam, pulses, centre - track[nearest], nearest)
+        return np.r_[track[(pulses.start + pulses.stop) // 2, :2] + distance * bearing, centre[2]]
+
+    if length is None:
+        middle = aim(slice(max(count // 2 - 4, 0), min(count // 2 + 4, count)))
+        dwell = max(np.sum(illumination(phase_history, point) > 0.5**0.5) for point in (middle, centre))
+        looks = look_direction(middle, track, track)
+        widest = np.sum(looks @ looks[count // 2] > _WIDEST_COSINE)
+        length = max(int(2 ** (round(2 * np.log2(max(min(_DWELLS * dwell, widest), 1))) / 2)), _SHORTEST)
+    hops = round(2 * count / length) if length < 0.7 * count else 2
+    longest = max(min(_LONGEST_LOOK, 2**22 // phase_history.sizes["sample"]), _SHORTEST_LOOK)
+    per_hop = max(min(LOOKS // 2, count // hops // _SHORTEST_LOOK), -(-count // (hops * longest)), 1)
+    edges = np.unique(np.linspace(0, count, hops * per_hop + 1).round().astype(int)).tolist()
+    stretches = []
+    for first in range(0, (hops - 1) * per_hop, per_hop):
+        blocks = range(first, min(first + 2 * per_hop, len(edges) - 1))
+        pulses = slice(edges[blocks.start], edges[blocks.stop])
+        stretches.append(Stretch(blocks, pulses, aim(pulses)))
+    return [slice(*pair) for pair in pairwise(edges)], stretches
+
+
+def _bearing(track: Real, beam: Beam | None, pulses: slice, to_scene: Real, nearest: int) -> Real:
+    """The level unit vector along which some pulses look: the boresight, or else broadside on the scene's side."""
+    if beam is not None:
+        direction = beam.ahead[pulses, :2].mean(axis=0)
+    else:
+        reach = pulses.stop - pulses.start
+        here, there = (
+            np.cross([0, 0, 1], track[min(at + reach, len(track) - 1)] - track[max(at - reach, 0)])
+            for at in ((pulses.start + pulses.stop) // 2, nearest)
+        )
+        direction = here[:2] * np.sign(there @ to_scene)
+    return direction / (np.linalg.norm(direction) or 1)
+
+
+def stitched(verdicts: Sequence[Verdict], spans: Sequence[slice]) -> Verdict:
+    """The verdicts on overlapping `spans` of pulses as one. The phase is zero where none has evidence."""
+    if len(verdicts) == 1:
+        return verdicts[0]
+    count = spans[-1].stop
+    phase, total, added, freedom = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    for verdict, span in zip(verdicts, spans, strict=True):
+        if not verdict.freedom:
+            continue
+        length = span.stop - span.start
+        weight = ndimage.uniform_filter1d(verdict.weight, length // 6 | 1)
+        weight *= (weight > _FAINTEST * weight.max()) * np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+        is_shared = total[span] * weight > 0
+        trend = _trend(phase[span] - verdict.phase, 1 / (1 / (total[span] + 1e-30) + 1 / (weight + 1e-30)) * is_shared)
+        own, share = verdict.phase + trend, weight / (total[span] + weight + 1e-300)
+        phase[span] += share * np.where(is_shared, np.angle(np.exp(1j * (own - phase[span]))), own - phase[span])
+        added[span] += share * (trend[1] - trend[0] - added[span])
+        freedom[span] += share * (verdict.freedom / np.count_nonzero(weight) - freedom[span])
+        total[span] += weight
+    for (run,) in ndimage.find_objects(ndimage.label(total > 0)[0]):
+        phase[run] = _anchored(phase[run], added[run], run.start > 0, run.stop < count)
+    longest = max(len(verdict.cost) for verdict in verdicts)
+    costs = [np.pad(verdict.cost, (0, longest - len(verdict.cost)), "edge") for verdict in verdicts]
+    reasons = [verdict.reason for verdict in verdicts if verdict.reason]
+    was, now = np.sum([verdict.peaks for verdict in verdicts], axis=0)
+    # Most pulses are in two stretches.
+    evidence = sum(verdict.evidence for verdict in verdicts) / 2
+    reason = max(reasons, key=reasons.count) if reasons else None
+    return Verdict(
+        phase, total, np.mean(costs, axis=0), int(np.ceil(freedom.sum() - 1e-6)), evidence, (was, now), reason
+    )
+
+
+def _trend(difference: Real, weight: Real) -> Real:
+    """The straight line nearest to a `difference` of phase that may be wrapped."""
+    index = np.arange(len(difference))
+    if np.count_nonzero(weight) < 2:
+        return 0.0 * index + difference @ (weight > 0)
+    spectrum = fft.fft(weight * np.exp(1j * difference), 64 * len(index))
+    peak = np.abs(spectrum).argmax()
+    line = np.angle(spectrum[peak]) + 2 * np.pi * fft.fftfreq(len(spectrum))[peak] * index
+    return line + 2 * np.pi * np.round(np.average(difference - line, weights=weight) / (2 * np.pi))
+
+
+def _anchored(phase: Real, added: Real, from_gap: bool, to_gap: bool) -> Real:
+    """The phase of a run of pulses without a slope that would move its scene, and with no step at a gap beside it."""
+    index = np.arange(len(phase))
+    smooth = linear_phase.detrended(np.exp(1j * phase)) if len(phase) > 8 else None
+    if smooth is None:
+        return np.angle(np.exp(1j * (phase - added.mean() * index)))
+    if from_gap and to_gap:
+        return smooth - np.interp(index, index[[0, -1]], smooth[[0, -1]])
+    return smooth - (smooth[0] if from_gap else smooth[-1] if to_gap else 0)
