@@ -52,6 +52,7 @@ def demo(
     import dask
     import numpy as np
 
+    from sarflow._core.autofocus.report import summary
     from sarflow._core.io.saving import check_destination
 
     store, picture = out / "image.zarr", out / "image.png"
@@ -71,6 +72,7 @@ def demo(
         sf.save(after, store, overwrite=overwrite)
         _write(_before_and_after(before, after, truth), picture)
     say(f"Focused them: {shape_of(before)}, entropy {sf.metrics.entropy(before):.2f}")
+    say(f"Autofocus: {summary(after)}")
     say(
         f"Autofocus lowered the entropy to {sf.metrics.entropy(after):.2f}, "
         f"and left {sf.metrics.phase_residual(after, truth):.2f} rad RMS of the error"

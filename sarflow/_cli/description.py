@@ -9,6 +9,7 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow._cli.terminal import shape_of, sizes_of
+from sarflow._core.autofocus import report
 from sarflow._core.base.provenance import require_kind
 from sarflow._core.compression.sampling import Sampling
 from sarflow._core.compression.verb import unpack
@@ -39,9 +40,15 @@ def describe(dataset: xr.Dataset) -> list[Row]:
         rows += _quality(dataset["image"])
     if "phase_error" in dataset:
         rows += _labelled("Phase error", [_phase_error(one) + note for note, one in _by_channel(dataset).items()])
+        rows += _labelled("Autofocus", autofocus_lines(dataset))
     if "misfit" in dataset and "iterations" in dataset:
         rows += _labelled("Recovery", [_recovery(one) + note for note, one in _by_channel(dataset).items()])
     return rows + _labelled("History", [_step(step) for step in dataset.attrs.get("history") or []])
+
+
+def autofocus_lines(result: xr.Dataset) -> list[str]:
+    """What autofocus did to each channel."""
+    return [report.summary(one) + note for note, one in _by_channel(result).items()]
 
 
 def _labelled(label: str, texts: list[str]) -> list[Row]:

@@ -70,6 +70,19 @@ def focus(
     max_pixels: Annotated[
         int | None, typer.Option(metavar="COUNT", help="Autofocus: the most pixels to iterate on.")
     ] = None,
+    require_evidence: Annotated[
+        bool, typer.Option(help="Autofocus: apply an estimate only as far as held-out data supports it.")
+    ] = True,
+    share_channels: Annotated[
+        bool | None,
+        typer.Option(help="Autofocus: one estimate for all channels, or one each. Default: one for each platform."),
+    ] = None,
+    earlier: Annotated[
+        str | None,
+        typer.Option(
+            "--correct", metavar="RESULT", help="First take off the phase error that this stored result holds."
+        ),
+    ] = None,
     options: Annotated[
         list[str] | None,
         typer.Option(
@@ -88,15 +101,18 @@ def focus(
 
     Whatever you leave out of a Cartesian grid is derived from the collection.
     """
+    from sarflow._cli.description import autofocus_lines
     from sarflow._core.focus.default_grid import GridOptions
-    from sarflow._core.io.saving import check_destination
+    from sarflow._core.io.saving import check_destination, written
     from sarflow._core.plugins.kinds import Autofocuser, Focuser, Recoverer
 
     stated: dict[str, Any] = {"x": x, "y": y, "extent": extent, "spacing": spacing, "height": height}
     stated |= {"range": ranges, "bearing_deg": bearing_deg, "shape": shape}
     flags = [_flag(key) for key, value in stated.items() if value is not None]
     grid = GridOptions.parse(stated, _flag)
-    _require_apart(check_destination(out, overwrite=overwrite), inputs)
+    target = check_destination(out, overwrite=overwrite)
+    for source in [inputs] if earlier is None else [inputs, [earlier]]:
+        _require_apart(target, source)
     taper, recoverer = _unless_none(window), _unless_none(recoverer)
     if recoverer and autofocuser is None:
         autofocuser = inspect.signature(sf.recover).parameters["autofocus"].default
@@ -106,6 +122,12 @@ def focus(
             raise sf.SarflowError("--recover autofocuses the whole scene. Leave out --roi and --max-pixels.")
         if not autofocuser:
             raise sf.SarflowError("--roi and --max-pixels steer autofocus. Add --autofocus auto, or leave them out.")
+    if not autofocuser and (not require_evidence or share_channels is not None):
+        raise sf.SarflowError(
+            "--no-require-evidence and --share-channels steer autofocus. Add --autofocus auto, or leave them out."
+        )
+    if recoverer and share_channels:
+        raise sf.SarflowError("--recover autofocuses each channel alone. Leave out --share-channels.")
     limits = _limits(roi or ())
     # An option goes to the outermost plugin that has it.
     rest = keywords(options, sf.recover if recoverer else sf.autofocus if autofocuser else sf.focus)
@@ -114,6 +136,8 @@ def focus(
     of_recoverer, of_autofocuser = ({key: rest.pop(key) for key in names if key in rest} for names in (outer, inner))
     with sf.progress("Focusing"):
         data = open_input(inputs, input_format, read_options)
+        if earlier is not None:
+            data = sf.correct(data, sf.open(earlier))
         is_compressed = data.attrs.get("sarflow_kind") == "compressed"
         if recoverer and not is_compressed:
             raise sf.SarflowError("--recover needs compressed echoes, as sf.compress makes. Leave it out.")
@@ -125,7 +149,7 @@ def focus(
         # Without any of its options, the grid is left to the focuser.
         imaging: dict[str, Any] = {"grid": grid.grid(data) if flags else None, "window": taper, "device": device}
         if recoverer or autofocuser:
-            imaging |= {"focuser": method, "focuser_options": rest}
+            imaging |= {"focuser": method, "focuser_options": rest, "require_evidence": require_evidence}
             # One plugin alone could not suggest another's option that was meant.
             known = {*outer, *inner, *([] if "image" in data else _option_names(Focuser, method))}
             if strays := [key for key in rest if key not in known]:
@@ -135,9 +159,8 @@ def focus(
                 data, recoverer, autofocuser, autofocus_options=of_autofocuser, **imaging, **of_recoverer
             )
         elif autofocuser:
-            image = sf.autofocus(
-                data, autofocuser, roi=limits or None, max_pixels=max_pixels, **imaging, **of_autofocuser
-            )
+            imaging |= {"roi": limits or None, "max_pixels": max_pixels, "share_channels": share_channels}
+            image = sf.autofocus(data, autofocuser, **imaging, **of_autofocuser)
         else:
             image = sf.focus(data, method, **imaging, **rest)
         if not flags and "image" not in data and image["image"].size > _MANY_PIXELS:
@@ -145,11 +168,14 @@ def focus(
                 f"The default grid has {shape_of(image)} pixels, which will take long. If that is unexpected, press "
                 "Ctrl-C and check the track's length with `sarflow info`, or choose a part with --x and --y."
             )
-        sf.save(image, out, overwrite=overwrite, **keywords(write_options, sf.save))
+        saved = written(image, out, overwrite, None, keywords(write_options, sf.save))
+        lines = autofocus_lines(saved()) if autofocuser else []
     if recoverer:
         say(f"Recovered by {recoverer}, with {autofocuser or 'no'} autofocus")
     elif is_compressed:
         say("Zero-filled what the compressed echoes lack. Add --recover mlrsd for a cleaner image.")
+    for line in lines:
+        say(f"Autofocus: {line}")
     say(f"Wrote {out}: {shape_of(image)}")
 
 

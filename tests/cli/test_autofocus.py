@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import sarflow as sf
+from sarflow._core.autofocus.evidence import Method
+from standards import read_sicd
 
 ERROR = 6 * (np.linspace(-1, 1, 96) ** 2 - 1 / 3)
 GRID = "--x -3 9 --y 2 6 --spacing 0.2"
@@ -40,6 +42,66 @@ def test_echoes_lose_their_error_and_info_tells_of_it(autofocus, run):
     assert "96 (pulse)" in row
 
 
+@pytest.mark.parametrize("ending", ["zarr", "png", "tif", "nitf"])
+def test_every_format_gets_the_line_from_one_estimate(run, blurred, monkeypatch, ending):
+    calls, verdict = [], Method.verdict
+    monkeypatch.setattr(Method, "verdict", lambda *arguments: calls.append(1) or verdict(*arguments))
+    place = "-w geo_origin=[48,11,600]" if ending in ("tif", "nitf") else ""
+    result = run("focus", blurred / "echoes.zarr", f"out.{ending}", *f"{GRID} --autofocus auto {place}".split())
+    assert (result.status, result.err, len(calls)) == (0, "", 1)
+    line = result.out.splitlines()[0].removeprefix("Autofocus: ")
+    assert "taken off all 96 pulses" in line
+    assert line.endswith("nats of evidence")
+    if ending == "zarr":
+        assert line in run("info", "out.zarr").out
+
+
+def test_a_sharp_scene_is_left_alone_and_its_sicd_claims_no_autofocus(run, echoes):
+    result = run("focus", echoes, "out.nitf", *f"{GRID} --autofocus auto -w geo_origin=[48,11,600]".split())
+    assert result.out.startswith("Autofocus: none applied")
+    assert result.err.count("could estimate nothing") == 1
+    assert read_sicd(Path("out.nitf"))[0].xmltree.findtext(".//{*}AzAutofocus") == "NO"
+
+
+@pytest.fixture
+def _pair(run, blurred):
+    """Writes pair.zarr, whose channels have opposite errors."""
+    raw = sf.open(blurred / "echoes.zarr")
+    turns = xr.DataArray(np.exp(np.outer([0, -2j], ERROR)), {"channel": ["HH", "VV"]}, ("channel", "pulse"))
+    sf.save(raw.assign(signal=raw["signal"] * turns), "pair.zarr")
+
+
+@pytest.mark.usefixtures("_pair")
+def test_the_check_and_the_sharing_can_be_switched_off(run):
+    flags = f"{GRID} --autofocus auto --no-require-evidence --no-share-channels"
+    lines = run("focus", "pair.zarr", "out.zarr", *flags.split()).out.splitlines()
+    assert [line.partition(", ")[2] for line in lines[:2]] == [
+        f"not checked on held-out data (channel {name})" for name in ("HH", "VV")
+    ]
+    step = "{require_evidence: false, share_channels: false, grid: {x: [-3, 9], y: [2, 6], spacing: 0.2}}"
+    Path("r.yaml").write_text(f"steps:\n- autofocus: {step}\noutputs: [out.zarr]")
+    assert run("run", "r.yaml", "pair.zarr").status == 0
+    for result in map(sf.open, ("out.zarr", "results/out.zarr")):
+        assert "evidence" not in result
+        assert max(map(sf.metrics.phase_residual, result["phase_error"].values, (ERROR, -ERROR))) < 0.25
+
+
+def test_a_stored_estimate_corrects_echoes_in_a_command_and_in_a_recipe(autofocus, run, refused, blurred):
+    result, source = autofocus("echoes.zarr", f"{GRID} --autofocus auto"), blurred / "echoes.zarr"
+    assert run("focus", source, "again.zarr", "--correct", "out.zarr", *GRID.split()).status == 0
+    focus = "focus: {grid: {x: [-3, 9], y: [2, 6], spacing: 0.2}}"
+    Path("r.yaml").write_text(f"steps:\n- correct: {{result: out.zarr}}\n- {focus}\noutputs: [again.zarr]")
+    assert "1 done" in run("run", "r.yaml", source).out
+    assert "1 skipped" in run("run", "r.yaml", source).out
+    for path in ("again.zarr", "results/again.zarr"):
+        np.testing.assert_allclose(sf.open(path)["image"], result["image"], atol=1e-5)
+    assert "destroy the input" in refused("focus", source, "out.zarr", "--correct", "out.zarr", "--overwrite")
+    Path("r.yaml").write_text("steps: [correct, {autofocus: {window: hann}}]\noutputs: [again.zarr]")
+    faults = run("run", "r.yaml", "--check").err
+    assert "Name a stored result" in faults
+    assert "step 2" not in faults
+
+
 def test_a_stored_image_is_sharpened(autofocus, blurred, echoes):
     image = autofocus("image.zarr", "--autofocus auto")
     sharp = sf.metrics.entropy(sf.focus(sf.open(echoes), grid=PIXELS))
@@ -67,6 +129,9 @@ def test_each_option_reaches_the_plugin_that_has_it(autofocus):
         ("echoes", "--autofocus auto --roi x=0:1 --roi x=2:3", "twice"),
         ("echoes", "--autofocus auto --roi z=0:1", "dimension 'z'"),
         ("echoes", "--autofocus auto --max-pixels 0", "max_pixels"),
+        ("echoes", "--no-require-evidence", "Add --autofocus"),
+        ("echoes", "--share-channels", "Add --autofocus"),
+        ("echoes", "--correct absent.zarr", "absent.zarr"),
         ("image", "", "--autofocus auto"),
         ("image", "--autofocus auto --spacing 1 --window hann", "--spacing and --window"),
         ("image", "--autofocus mea -o pulse_block=8", "Unknown option 'pulse_block'"),

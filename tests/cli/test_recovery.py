@@ -64,6 +64,8 @@ def test_recovery_autofocuses_unless_told_not_to(focus, run):
     joint, said = focus("few", "--recover mlrsd")
     assert "mlrsd, with fpa autofocus" in said
     assert "Zero-filled" not in said
+    assert f"Autofocus: {rows(run('info', 'out.zarr'))['Autofocus']}" in said
+    assert "nats of evidence" in said
     assert sf.metrics.psnr(joint, SCENE) > sf.metrics.psnr(alone, SCENE) + 10
     assert rows(run("info", "out.zarr"))["Recovery"].endswith(f"in {int(joint['iterations'])} rounds")
 
@@ -92,6 +94,7 @@ def test_each_option_reaches_the_first_plugin_that_has_it(focus):
         ("few", "--recover mlrsd -o level=3", "Did you mean 'levels'"),
         ("few", "--recover mlrsd --roi range=0:1", "Leave out --roi"),
         ("few", "--recover fista -o step=50", "diverged"),
+        ("pair", "--recover mlrsd --share-channels", "each channel alone"),
         ("few", "--autofocus auto", "Add --recover"),
         ("raw", "--recover mlrsd", "needs compressed echoes"),
         ("image", "--recover mlrsd", "needs compressed echoes"),

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from sarflow._core.autofocus.doppler import correct_azimuth, doppler_axis
 from sarflow._core.base.arrays import Real
-from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.errors import SarflowError, warn
 from sarflow._core.base.provenance import own_step, require_kind, stamp
-from sarflow._core.radar.channels import channels, join_channels
+from sarflow._core.radar.channels import FLEXING, LARGEST_PLATFORM, channels, join_channels
 from sarflow._core.radar.echoes import prepare
 
-# In metres: the farthest that an antenna may be from one that the estimate was made for.
-_SAME_TRACK = 20.0
+# Two logs of one track drift apart by less than this share of its extent.
+_DRIFT = 0.1
 
 
 def correct(echoes: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
@@ -30,7 +33,13 @@ def correct(echoes: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
         raise SarflowError("correct needs a result of sf.autofocus or sf.recover, but this one has no phase_error.")
     pairs = zip(channels(echoes), _estimates(echoes, result), strict=True)
     corrected = [_corrected(channel, estimate) for channel, estimate in pairs]
-    steps = [step for step in result.attrs.get("history", []) if step.get("step") in ("autofocus", "recover")]
+    steps = _steps(result, "autofocus", "recover")
+    before, had = len(_steps(result, "correct")) + len(steps) - 1, len(_steps(echoes, "correct"))
+    if steps and before != had:
+        warn(
+            f"The result holds the error that was left after {before} earlier correction{'s' * (before != 1)}, but "
+            f"these echoes have had {had}. Apply each result once, in the order in which they were made."
+        )
     step = own_step("correct", estimate=steps[-1] if steps else None)
     return stamp(join_channels(corrected, echoes), echoes.attrs["sarflow_kind"], step)
 
@@ -42,6 +51,8 @@ def _estimates(echoes: xr.Dataset, result: xr.Dataset) -> list[xr.Dataset]:
         return found * count
     if "channel" in echoes.coords and "channel" in result.coords:
         names, wanted = result["channel"].values.tolist(), np.atleast_1d(echoes["channel"]).tolist()
+        if wanted == names:
+            return found
         if set(wanted) <= set(names):
             return [found[names.index(name)] for name in wanted]
     elif len(found) == count:
@@ -54,23 +65,13 @@ def _estimates(echoes: xr.Dataset, result: xr.Dataset) -> list[xr.Dataset]:
 
 def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
     phase, signal = estimate["phase_error"], channel["signal"].data
-    is_strip = "azimuth" in estimate.dims and "tx_position" in estimate
+    is_strip = "azimuth" in estimate.dims and "tx_position" in estimate and "azimuth_carrier" not in estimate.attrs
     if phase.dims != ("pulse",) and not (phase.dims == ("doppler",) and is_strip):
         raise SarflowError(
             f"This result's phase_error runs over {' and '.join(map(str, phase.dims))} of its image, so no one phase "
             "belongs to a pulse. Autofocus the echoes with a method such as 'auto'."
         )
-    if estimate.sizes["pulse"] != len(signal):
-        raise SarflowError(
-            f"The result was made from {estimate.sizes['pulse']} pulses, but the echoes have {len(signal)}. "
-            "Select the same pulses of both."
-        )
-    if "tx_position" in estimate:
-        stray = float(
-            np.abs(estimate["tx_position"].transpose("pulse", ...).values - channel["tx_position"].values).max()
-        )
-        if stray > _SAME_TRACK:
-            raise SarflowError(f"The result was made on another track: its antenna is up to {stray:.3g} m from these.")
+    _require_same_pulses(channel, estimate)
     values = da.asarray(phase.data)
     if phase.dims == ("pulse",):
         signal = signal * da.exp(-1j * values).astype(np.complex64)[:, None]
@@ -79,6 +80,35 @@ def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
         resampled = values.rechunk(-1).map_blocks(_resampled, len(signal), chunks=((len(signal),),), dtype=float)
         signal = correct_azimuth(signal, resampled)
     return channel.assign(signal=channel["signal"].copy(data=signal))
+
+
+def _require_same_pulses(channel: xr.Dataset, estimate: xr.Dataset) -> None:
+    if estimate.sizes["pulse"] != channel.sizes["pulse"]:
+        raise SarflowError(
+            f"The result was made from {estimate.sizes['pulse']} pulses, but the echoes have {channel.sizes['pulse']}. "
+            "Select the same pulses of both."
+        )
+    middle, misses = channel.sizes["pulse"] // 2, []
+    for name in (name for name in ("tx_position", "rx_position") if name in estimate):
+        track, made_on = channel[name].values, estimate[name].transpose("pulse", ...).values
+        apart = np.linalg.norm(made_on - track, axis=1)
+        if apart.max() > LARGEST_PLATFORM or np.ptp(apart) > FLEXING + _DRIFT * np.ptp(track, axis=0).max():
+            raise SarflowError(
+                f"The result was made on another track: its {name} is {apart.min():.3g} to {apart.max():.3g} m from "
+                "that of the echoes. Give the same pulses in the same order, or autofocus these echoes themselves."
+            )
+        misses.append(np.linalg.norm(made_on[middle] - track, axis=1))
+    # A channel farther along the platform could look the same, so this is no refusal.
+    if misses and (miss := np.max(misses, axis=0)).min() < 1e-6 * miss[middle]:
+        warn(
+            f"The result's pulse {middle} was sent from where pulse {miss.argmin()} of the echoes was, so they seem to "
+            "be different slices of one track. Select the same pulses of both."
+        )
+
+
+def _steps(dataset: xr.Dataset, *verbs: str) -> list[Mapping[str, Any]]:
+    steps = dataset.attrs.get("history") or []
+    return [step for step in steps if isinstance(step, Mapping) and step.get("step") in verbs]
 
 
 def _resampled(phase: Real, count: int) -> Real:

@@ -14,6 +14,7 @@ from sarflow._core.autofocus.evidence import NO_GAIN, SPECKLE, Verdict
 from sarflow._core.base.errors import warn
 
 EVIDENCE = ("corrected", "freedom", "held_out_gain", "evidence")
+_UNCHECKED = "not checked on held-out data"
 _ADVICE = {
     SPECKLE: " Choose data, or a roi, that holds distinct scatterers.",
     NO_GAIN: " It is in focus already, or its scatterers or its error do not suit this method.",
@@ -56,20 +57,25 @@ def warn_of(verdict: Verdict) -> None:
 
 def summary(channel: xr.Dataset) -> str:
     """What autofocus did to one channel of a result."""
-    phase = channel["phase_error"].values
-    size = f"{np.sqrt(np.mean(phase**2)):.2g} rad RMS"
+    if "phase_error" not in channel:
+        return f"the method made a correction of its own, {_UNCHECKED}"
+    error, is_checked = channel["phase_error"], set(EVIDENCE) <= set(channel.variables)
+    phase = error.values
     if not phase.any():
-        return "none applied" + (": held-out data supported no correction" if "evidence" in channel else "")
-    parts = "pulses" if "pulse" in channel["phase_error"].dims else "Doppler bins"
-    if "corrected" in channel and not channel["corrected"].all():
-        parts = f"{parts} {_runs(channel['corrected'].values)} of {len(phase)}"
+        return "none applied" + (", as held-out data supported no correction" if is_checked else "")
+    parts = "pulses" if error.dims[:1] == ("pulse",) else "Doppler bins"
+    corrected = channel["corrected"].values if "corrected" in channel else np.array(True)
+    if corrected.all() or not corrected.any():
+        parts = f"all {len(np.atleast_1d(phase))} {parts}"
     else:
-        parts = f"all {len(phase)} {parts}"
-    if "evidence" not in channel:
-        return f"{size} taken off {parts}, not checked on held-out data"
+        phase, parts = phase[corrected], f"{parts} {_runs(corrected)} of {len(phase)}"
+    # A constant phase does nothing to a picture.
+    size = f"{phase.std():.3g} rad RMS"
+    if not is_checked:
+        return f"{size} taken off {parts}, {_UNCHECKED}"
     freedom, gain, evidence = (channel[name].values.item() for name in EVIDENCE[1:])
     terms = f"{freedom} term{'s' * (freedom != 1)}"
-    support = f"held-out peaks gained {gain:.2f} dB, with {evidence:.0f} nats of evidence"
+    support = f"held-out peaks changed by {gain:+.2f} dB, with {evidence:.0f} nats of evidence"
     return f"{size} taken off {parts}, in {terms}; {support}"
 
 

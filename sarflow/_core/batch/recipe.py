@@ -18,6 +18,7 @@ import numpy as np
 import pydantic
 import xarray as xr
 
+from sarflow._core.autofocus.correction import correct
 from sarflow._core.autofocus.verb import autofocus
 from sarflow._core.base.arrays import number
 from sarflow._core.base.errors import Faults, SarflowError, unknown
@@ -65,9 +66,15 @@ class Verb:
         return pydantic.create_model("StepOptions", __base__=Options, **fields)
 
 
+def _correct(echoes: xr.Dataset, result: str = "") -> xr.Dataset:
+    """A recipe names the result by where it is stored."""
+    return correct(echoes, opening.open(result))
+
+
 VERBS = {
     "focus": Verb(focus, Focuser, (ECHOES, COMPRESSED), IMAGE),
     "autofocus": Verb(autofocus, Autofocuser, (ECHOES, IMAGE), IMAGE),
+    "correct": Verb(_correct, None, (ECHOES,), ECHOES),
     "compress": Verb(compress, None, (ECHOES,), COMPRESSED),
     "recover": Verb(recover, Recoverer, (COMPRESSED,), IMAGE),
     "regularize": Verb(regularize, Regularizer, (IMAGE,), IMAGE),
@@ -146,6 +153,8 @@ def _keywords(verb: str, written: Mapping[str, Any], faults: Faults, place: str)
         own |= {"grid": GridOptions.parse(own["grid"]) if own["grid"] else None} if "grid" in own else {}
     with faults.at(place):
         ellipse(own.get("reference"), np.eye(2))
+    if own.get("result") == "" and "result" not in unread:
+        faults.add(place, "Name a stored result of autofocus, as in 'correct: {result: first.zarr}'.")
     if own.get("max_pixels") is not None:
         with faults.at(place):
             number("max_pixels", own["max_pixels"], positive=True)
@@ -205,14 +214,16 @@ def _require_order(step: Step, earlier: list[Step]) -> None:
         makers = [name for name, verb in VERBS.items() if verb.gives in takes and last.gives in verb.takes]
         remedy = f"Put {' or '.join(makers)} between them" if makers else "Reorder the steps, or leave one out"
         raise SarflowError(f"It needs {' or '.join(takes)}, but {last.verb} gives {last.gives}. {remedy}.")
-    if step.verb == "autofocus" and (given := [key for key in _FOR_ECHOES if step.written.get(key)]):
+    given = [key for key in _FOR_ECHOES if step.written.get(key)]
+    if step.verb == "autofocus" and last.gives == IMAGE and given:
         raise SarflowError(
             f"It gets an image from {last.verb}, so it takes no {' or '.join(given)}. "
             "To autofocus the echoes themselves, make this the first step."
         )
     if step.verb in ("regularize", "combine") and any(other.verb == step.verb for other in earlier):
         raise SarflowError(f"An image can pass through {step.verb} only once. Leave one out.")
-    focuser = earlier[0].keywords.get("method" if earlier[0].verb == "focus" else "focuser")
+    imaging = next((other for other in earlier if other.gives == IMAGE), last)
+    focuser = imaging.keywords.get("method" if imaging.verb == "focus" else "focuser")
     gridless = [entry.plugin.name for entry in registry().of_kind(Focuser) if not entry.plugin.uses_grid]
     if step.verb == "regularize" and focuser in gridless:
         raise SarflowError(f"It needs an image on a grid, which {focuser} does not form. Use one that does.")

@@ -7,7 +7,7 @@ import os
 import posixpath
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from sarflow._core.io.locations import Location, locate
 from sarflow._core.plugins.kinds import Format, Source
 from sarflow._core.plugins.registry import registry
 from sarflow._core.runtime.fingerprints import fingerprint
+from sarflow._core.runtime.shared_tasks import settled
 
 
 def save(
@@ -37,6 +38,13 @@ def save(
         format: The name of a format plugin. By default the ending of `path` chooses it.
         **options: The options of that format.
     """
+    written(dataset, path, overwrite, format, options)
+
+
+def written(
+    dataset: xr.Dataset, path: Location, overwrite: bool, format: str | None, options: Mapping[str, Any]
+) -> Callable[[], xr.Dataset]:
+    """`save`. What it returns gives the dataset in a form whose autofocus estimate need not be made again."""
     kind = require_kind(dataset, "save")
     dataset = upgraded(dataset)
     plugin, place = _resolve(path, format)
@@ -54,6 +62,9 @@ def save(
         (draft_path,) = draft.paths
         with undone_on_failure(lambda: _discard(plugin, draft, draft_path == target)):
             if not _is_whole(plugin, draft, mark):
+                if not plugin.is_store:
+                    # Such a writer may compute its header, its scale and its pixels one after another.
+                    dataset = settled(dataset, ("image", "phase_error", "iterations"))
                 plugin.write(dataset, filesystem, draft_path, parsed)
             if draft_path != target:
                 # Something else may have taken the name while the result was computed.
@@ -61,6 +72,7 @@ def save(
                 replace(filesystem, draft_path, target)
         # A process that was killed during its swap left the result that it was replacing.
         remove(filesystem, beside(target, "old"))
+    return lambda: plugin.read(place, plugin.parse({})) if plugin.is_store else dataset
 
 
 def holds(path: Location, dataset: xr.Dataset, *, format: str | None = None) -> bool:

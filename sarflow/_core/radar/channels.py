@@ -9,7 +9,7 @@ from dask.tokenize import tokenize
 from sarflow._core.base.errors import SarflowError
 
 # In metres: the farthest apart that antennas on one platform are taken to be, and by how much that may change.
-_LARGEST_PLATFORM, _FLEXING = 20.0, 0.05
+LARGEST_PLATFORM, FLEXING = 20.0, 0.05
 
 
 def channels(dataset: xr.Dataset) -> list[xr.Dataset]:
@@ -48,6 +48,6 @@ def platforms(dataset: xr.Dataset) -> list[list[int]]:
 def _is_rigid(first: xr.Dataset, second: xr.Dataset) -> bool:
     for name in {"tx_position", "rx_position"} & set(first.variables):
         baseline = np.linalg.norm(first[name].values - second[name].values, axis=-1)
-        if baseline.max() > _LARGEST_PLATFORM or np.ptp(baseline) > _FLEXING:
+        if baseline.max() > LARGEST_PLATFORM or np.ptp(baseline) > FLEXING:
             return False
     return True

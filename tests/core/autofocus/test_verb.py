@@ -11,7 +11,8 @@ import radarsat
 import sarflow as sf
 from blur import GRID, correlation, smooth_error, spotlight, stripmap_image, white_error, with_doppler_error, with_error
 from physics import band, brightest, error_db, line, noise
-from sarflow.plugin import Operator
+from sarflow._core.plugins.registry import registry
+from sarflow.plugin import Focuser, Operator, register
 from sarflow_plugins.focusers.backprojection.operator import Backprojection
 
 residual = sf.metrics.phase_residual
@@ -23,15 +24,23 @@ def test_the_result_is_the_image_of_the_corrected_signal():
     result = sf.autofocus(echoes, grid=GRID, window="hamming").compute()
     corrected = sf.focus(with_error(echoes, -result["phase_error"].values), grid=GRID, window="hamming")
     assert error_db(result["image"].values, corrected["image"].values) < -90
-    assert abs(result["phase_error"].values - ERROR).max() < 0.3
-    assert result["cost"][0] == pytest.approx(
-        sf.metrics.entropy(sf.focus(echoes, grid=GRID, window="hamming")), abs=1e-3
-    )
-    assert result["cost"][int(result["iterations"])] == pytest.approx(sf.metrics.entropy(result), abs=1e-3)
+    assert result["cost"][-1] == result["cost"][int(result["iterations"])] < result["cost"][0]
     assert [step["plugin"] for step in json.loads(json.dumps(result.attrs))["history"][1:]] == [
         "backprojection",
         "auto",
     ]
+
+
+def test_a_smooth_error_is_found_at_every_pulse():
+    result = sf.autofocus(with_error(spotlight(), ERROR), grid=GRID, window="hamming")
+    assert abs(result["phase_error"].values - ERROR).max() < 0.3
+
+
+def test_the_cost_of_a_published_method_is_the_entropy_of_the_image():
+    echoes = with_error(spotlight(), ERROR)
+    result = sf.autofocus(echoes, "mea", grid=GRID, published=True, iterations=5).compute()
+    assert result["cost"][0] == pytest.approx(sf.metrics.entropy(sf.focus(echoes, grid=GRID)), abs=1e-3)
+    assert result["cost"][int(result["iterations"])] == pytest.approx(sf.metrics.entropy(result), abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -45,6 +54,30 @@ def test_a_focuser_needs_only_its_forward_map_and_adjoint(monkeypatch):
     monkeypatch.setattr(Backprojection, "parts", Operator.parts)
     result = sf.autofocus(with_error(spotlight(), ERROR), "fpa", grid=GRID)
     assert residual(result["phase_error"].values, ERROR) < 0.1
+
+
+def test_a_third_party_focuser_without_a_grid(monkeypatch):
+    monkeypatch.setattr(registry(), "entries", registry().entries)
+
+    class Transform(Operator):
+        def _forward(self, signal):
+            return np.fft.fftshift(np.fft.ifft2(signal, norm="ortho"))
+
+        def _adjoint(self, image):
+            return np.fft.fft2(np.fft.ifftshift(image), norm="ortho")
+
+    @register
+    class Fourier(Focuser):
+        name, summary, accepts, uses_grid = "fourier", "One FFT in two dimensions", "phase history", False
+
+        def operator(self, echoes, imaging, options):
+            return Transform((128, 128), {"azimuth": np.arange(128.0), "range": np.arange(128.0)})
+
+    echoes = with_error(spotlight(), ERROR)
+    result = sf.autofocus(echoes, focuser="fourier").compute()
+    assert result["evidence"] > 0
+    assert correlation(result, sf.focus(spotlight(), "fourier")) > 0.97
+    assert error_db(sf.focus(sf.correct(echoes, result), "fourier")["image"].values, result["image"].values) < -90
 
 
 @pytest.mark.parametrize("centroid", [0, 0.43])
@@ -85,6 +118,7 @@ def test_a_region_of_interest_chooses_between_two_errors():
     assert correlation(sf.autofocus(image)["image"][:, :96], left) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid reaches beyond")
 def test_a_large_scene_is_estimated_on_patches_in_little_memory():
     grid = sf.Grid.cartesian((-20, 24), (-24, 20), 0.1)
@@ -114,13 +148,43 @@ def test_patches_cover_every_pulse_of_a_strip():
     assert residual(found[700:800], error[700:800]) < 0.2
 
 
-def test_each_channel_has_its_own_estimate():
+def pair(look_deg, errors):
+    """Two channels, the second of which looks from `look_deg`."""
+    return xr.concat(list(map(with_error, (spotlight(), spotlight(look_deg)), errors)), "channel", data_vars="all")
+
+
+@pytest.mark.parametrize(("look_deg", "share"), [(0, False), (35, None)], ids=["when asked", "on two platforms"])
+def test_each_channel_has_its_own_estimate(look_deg, share):
     errors = [ERROR, smooth_error(128, 1)]
-    one = spotlight()
-    signal = xr.concat([with_error(one, error)["signal"] for error in errors], "channel")
-    result = sf.autofocus(one.assign(signal=signal), "fpa", grid=GRID).compute()
+    result = sf.autofocus(pair(look_deg, errors), "fpa", grid=GRID, share_channels=share).compute()
     assert result["phase_error"].dims == ("channel", "pulse")
     assert max(map(residual, result["phase_error"].values, errors)) < 0.1
+
+
+@pytest.mark.parametrize(("look_deg", "share"), [(0.05, None), (35, True)], ids=["on one platform", "when asked"])
+def test_channels_share_one_estimate(look_deg, share):
+    result = sf.autofocus(pair(look_deg, [ERROR, ERROR + 1]), grid=GRID, share_channels=share).compute()
+    assert result["phase_error"].dims == result["corrected"].dims == ("channel", "pulse")
+    np.testing.assert_array_equal(*result["phase_error"])
+    assert residual(result["phase_error"].values[0], ERROR) < 0.25
+    assert np.angle(np.divide(*result["image"].sel(x=3, y=2).values[::-1])) == pytest.approx(1, abs=0.1)
+
+
+def test_channels_on_one_platform_whose_errors_differ_are_warned_of():
+    with pytest.warns(sf.SarflowWarning, match="share_channels=False"):
+        sf.autofocus(pair(0, [ERROR, -ERROR]), grid=GRID).compute()
+
+
+def test_later_verbs_and_plots_take_a_result():
+    result = sf.autofocus(pair(35, [ERROR, ERROR]), grid=GRID).compute()
+    xr.testing.assert_equal(sf.regularize(result)["evidence"], result["evidence"])
+    assert list(sf.combine(result).data_vars) == ["image"]
+    np.testing.assert_allclose(
+        sf.plot.phase_error(result.isel(channel=1)).axes[0].lines[0].get_ydata(), result["phase_error"][1]
+    )
+    again = sf.autofocus(result.isel(channel=[1]), require_evidence=False)
+    assert again["corrected"].dims == ("channel", "doppler")
+    assert not {"evidence", "freedom", "held_out_gain"} & set(again)
 
 
 def test_everything_is_lazy_and_a_result_can_be_stored_and_refined(tmp_path):
@@ -131,13 +195,15 @@ def test_everything_is_lazy_and_a_result_can_be_stored_and_refined(tmp_path):
         result = sf.autofocus(with_error(spotlight(), ERROR), "fpa", grid=GRID, max_pixels=5000)
         sf.autofocus(result, max_pixels=5000)
     sf.save(result, tmp_path / "a.zarr")
-    assert sf.autofocus(sf.open(tmp_path / "a.zarr")).compute()["phase_error"].dims == ("doppler",)
+    with pytest.warns(sf.SarflowWarning, match="in focus already"):
+        assert sf.autofocus(sf.open(tmp_path / "a.zarr")).compute()["phase_error"].dims == ("doppler",)
 
 
 def test_a_sharp_image_gets_no_worse():
     for data, settings in ((spotlight(), {"grid": GRID}), (sf.from_image(stripmap_image()[0]), {})):
         before = (sf.focus(data, **settings) if settings else data).compute()
-        after = sf.autofocus(data, **settings).compute()
+        with pytest.warns(sf.SarflowWarning, match="in focus already"):
+            after = sf.autofocus(data, **settings).compute()
         assert sf.metrics.entropy(after) <= sf.metrics.entropy(before) + 1e-6
         assert correlation(after, before) > 0.99
 
@@ -176,6 +242,9 @@ def test_the_scale_of_the_data_does_not_matter(scale):
         ({"roi": {"x": (0, 1)}}, "Unknown dimension 'x'"),
         ({"roi": {"range": (500, 600)}}, "roi holds no pixels"),
         ({"roi": (0, 1)}, "roi must map"),
+        ({"require_evidence": "no"}, "require_evidence must be"),
+        ({"share_channels": "all"}, "share_channels must be"),
+        ({"method": "mea", "published": True, "share_channels": True}, "each channel alone"),
     ],
 )
 def test_a_bad_argument_is_named(arguments, cause):
@@ -188,6 +257,7 @@ def test_a_real_image_is_refused():
         sf.from_image(np.ones((8, 8)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", radarsat.BLOCKS)
 def test_radarsat_focused_at_the_wrong_speed(data, block):
     right = radarsat.sharpness(sf.focus(radarsat.load(data, block)))
