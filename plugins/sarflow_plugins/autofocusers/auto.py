@@ -22,7 +22,7 @@ _GRADIENT = PgaOptions(lines=32, rounds=6, shrink=0.65)
 _DEFOCUS = (0, -1, 1, -2.5, 2.5, -6, 6)
 # The most steps of a climb, the longest in radians RMS, and the expected gain in nats a term at which it stops.
 _STEPS, _LONGEST_STEP, _SETTLED = 20, 0.7, 0.01
-_MOST_FITS, _TRIALS = 8, 6
+_MOST_FITS, _TRIALS = 9, 6
 _CLEAR_GAIN = 0.02
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scipy import fft
+from scipy import fft, ndimage
 
 from sarflow._core.autofocus.regions import Columns
 from sarflow._core.base.arrays import Complex, Real, real_array
@@ -31,6 +31,8 @@ from sarflow._core.runtime.devices import CPU, Device
 _META = np.empty((0, 0), np.complex64)
 # Bins this faint lie beyond the band, and hold only noise and leakage.
 _OUT_OF_BAND = 0.02
+# Two scatterers in one line beat up to twice their mean power.
+_FLASH = 2.0
 
 
 def doppler_axis(count: int) -> Real:
@@ -64,11 +66,24 @@ def azimuth_aperture(
         inside = np.broadcast_to(np.isin(np.arange(len(rows)), lines.rows)[:, None], columns.shape)
     filled = float(columns.any(axis=1).mean())
     spectrum = CPU.fft(columns, norm="forward")[bins]
+    if lines.distinct and len(lines.index) >= 8:
+        spectrum = _without_flashes(spectrum)
     settings: dict[str, Any] = {"device": device, "pixel_slope": 2 * np.pi / len(rows), "_faint": _OUT_OF_BAND}
     parts = RangeLines(
         spectrum, len(rows), lines.place, 0 * lines.index, inside, filled if 0.1 < filled < 0.95 else 1.0, **settings
     )
     return line_aperture(parts, {azimuth: rows[:, None], across: ranges[lines.index]}, azimuth)
+
+
+def _without_flashes(spectrum: Complex) -> Complex:
+    """`spectrum(bin, line)`, turned down where one line is far brighter than usual for it and for those bins.
+
+    That is a glint or an azimuth ambiguity. It would rule its part of the band, whose phase could slide it anywhere.
+    """
+    power = np.abs(spectrum / np.abs(spectrum).max()) ** 2
+    envelope = np.maximum(ndimage.uniform_filter1d(power, len(power) // 8 | 1, axis=0), 1e-12)
+    envelope /= np.median(envelope / np.median(envelope, axis=0), axis=1, keepdims=True)
+    return spectrum * np.sqrt(np.minimum(_FLASH * np.median(envelope, axis=0) / envelope, 1))
 
 
 def correct_azimuth(image: da.Array, phase: da.Array) -> da.Array:

@@ -27,8 +27,8 @@ from sarflow._core.runtime.threads import in_threads
 _FOLDS = 3
 # Lines within this many range resolutions may show one object, so they are held out together and count as one vote.
 _BLOCK = 4
-# The ways in which a gain is believed: many blocks agree on it by so many standard errors, or it is more than the
-# estimate could bring to lines that it had seen. That is 1.5 nats a phase for speckle.
+# A gain is believed if many blocks agree on it by so many standard errors. If it comes from a few, it must stand out
+# of the others' scatter by more than the estimate could bring to lines that it had seen: 1.5 nats a phase for speckle.
 _STANDARD_ERRORS, _NATS_A_TERM, _NATS = 3.0, 2.0, 15.0
 # To add terms to a correction that is believed already takes only this share of the errors and the nats.
 _FURTHER = 0.5
@@ -180,10 +180,12 @@ def supported(gains: Mapping[int, Real], trials: int = 1) -> int:
 
 
 def _is_believed(gains: Real, terms: int, caution: float, trials: int) -> bool:
-    total, chances = gains.sum(), 2 * np.log(trials)
-    # Were the gains as likely to be losses, their sum would have this variance.
-    agreed = np.sqrt((caution * _STANDARD_ERRORS) ** 2 + chances) * np.linalg.norm(gains)
-    return bool(total > min(max(agreed, caution * _NATS / 2), caution * (_NATS + _NATS_A_TERM * terms) + chances))
+    chances = 2 * np.log(trials)
+    # Were the gains as likely to be losses, the variance of their sum would be the sum of their squares.
+    errors = np.sqrt((caution * _STANDARD_ERRORS) ** 2 + chances)
+    by_many = max(errors * np.linalg.norm(gains), caution * _NATS / 2)
+    by_few = caution * (_NATS + _NATS_A_TERM * terms) + chances + 1.5 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
+    return bool(gains.sum() > min(by_many, by_few))
 
 
 def _models(aperture: Aperture, estimate: Estimate) -> dict[int, Real]:
@@ -209,11 +211,14 @@ def _by_sample(lines: RangeLines, blocks: Indices, room: Mapping[int, Real]) -> 
     The sum and the difference of its line and an empty one are what the even and the odd samples of each pulse give.
     Both hold the scatterer, and their noise is independent. The lines that are not split are held out from both.
     """
-    tops = {terms: np.sort(np.bincount(blocks, gain))[-_FEW_BLOCKS:].sum() for terms, gain in room.items()}
-    terms = max(room, key=lambda key: tops[key] - _NATS_A_TERM * key)
-    if tops[terms] < max(_NATS + _NATS_A_TERM * terms, room[terms].sum() / 2):
+    sums = {terms: np.bincount(blocks, gain) for terms, gain in room.items()}
+    margins = {
+        terms: ranked[-_FEW_BLOCKS:].sum() - _NATS - _NATS_A_TERM * terms - 4 * np.linalg.norm(ranked[:-_FEW_BLOCKS])
+        for terms, ranked in zip(sums, np.sort(list(sums.values())), strict=True)
+    }
+    if max(margins.values()) < 0:
         return
-    by_block = np.bincount(blocks, room[terms])
+    by_block = sums[max(margins, key=margins.__getitem__)]
     is_few = by_block >= max(np.sort(by_block)[-_FEW_BLOCKS:][0], by_block.max() / 4)
     few, rest = np.flatnonzero(is_few[blocks]), np.flatnonzero(~is_few[blocks])
     empty = rest[np.argsort(np.linalg.norm(lines.signal[:, rest], axis=0))][: len(few)]
