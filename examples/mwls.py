@@ -17,12 +17,13 @@ import sarflow as sf
 
 # The paper's windows are 512, 256 and 128 of 1000 samples, and it uses every range line.
 HALVING = {"azimuth_window": 0.512, "shrink": 0.5, "rounds": 3}
+PLAIN = {"lines": 1000, "max_pixels": 500_000, "require_evidence": False}
 RUNS: dict[str, tuple[str, dict[str, Any]]] = {
-    "WLS, high SCR": ("wls", {"variant": "high-scr", "azimuth_window": 0.256, "lines": 1000}),
-    "WLS, low SCR": ("wls", {"variant": "low-scr", "azimuth_window": 0.256, "lines": 1000}),
-    "MWLS, 1 round": ("mwls", {"azimuth_window": 0.256, "rounds": 1, "lines": 1000}),
-    "MWLS, 3 rounds": ("mwls", {**HALVING, "lines": 1000}),
-    "PGA, 3 rounds": ("pga", {**HALVING, "lines": 1000}),
+    "WLS, high SCR": ("wls", {"variant": "high-scr", "azimuth_window": 0.256, **PLAIN}),
+    "WLS, low SCR": ("wls", {"variant": "low-scr", "azimuth_window": 0.256, **PLAIN}),
+    "MWLS, 1 round": ("mwls", {"azimuth_window": 0.256, "rounds": 1, **PLAIN}),
+    "MWLS, 3 rounds": ("mwls", {"lines": 1000, "published": True}),
+    "PGA, 3 rounds": ("pga", {**HALVING, **PLAIN}),
     "MWLS, defaults": ("mwls", {}),
     "PGA, defaults": ("pga", {}),
 }

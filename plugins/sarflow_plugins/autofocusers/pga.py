@@ -11,7 +11,7 @@ a moving beam each line was centred on the error's local slope, and fitting it j
 import numpy as np
 
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Real
-from sarflow_plugins.autofocusers.lines import PgaOptions, Windowed, refine
+from sarflow_plugins.autofocusers.lines import PgaOptions, Windowed, phasor, refine
 
 # Each pass carries the common slope one beam width further along the track.
 _PASSES = 50
@@ -23,11 +23,11 @@ def integrated_gradient(lines: Windowed) -> Real:
     products = lines.signal[:, 1:] * lines.signal[:, :-1].conj()
     gradient = np.angle(products.sum(axis=0))
     for _ in range(_PASSES):
-        doppler = np.angle(products @ np.exp(-1j * gradient))
-        earlier, gradient = gradient, np.angle(np.exp(-1j * doppler) @ products)
-        if np.ptp(np.angle(np.exp(1j * (gradient - earlier)))) < _SETTLED / len(gradient):
+        doppler = np.angle(products @ phasor(-gradient))
+        earlier, gradient = gradient, np.angle(phasor(-doppler) @ products)
+        if np.ptp(np.angle(phasor(gradient - earlier))) < _SETTLED / len(gradient):
             break
-    return np.r_[0, np.cumsum(gradient)]
+    return np.r_[0, np.cumsum(gradient, dtype=np.float64)]
 
 
 class Pga(Autofocuser[PgaOptions]):

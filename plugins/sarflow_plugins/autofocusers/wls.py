@@ -10,33 +10,52 @@ against the estimate so far. R is real only for d ≤ 4c²/3, so both drop the o
 `Q = 1 − c²/d` instead, runs the low-SCR recursion, and repeats it in narrower windows.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, TypeAdapter, model_validator
 
 from sarflow.plugin import Aperture, Autofocuser, Estimate, Real, warn
-from sarflow_plugins.autofocusers.lines import LineOptions, PgaOptions, Windowed, peak_frequency, refine
+from sarflow_plugins.autofocusers.lines import (
+    LineOptions,
+    PgaOptions,
+    Windowed,
+    peak_frequency,
+    phasor,
+    refine,
+    without_doppler,
+)
 
 # Keeps the weight of a line without any clutter finite, in rad².
 _LEAST_VARIANCE = 1e-6
 # The share of a line that the estimate so far must cover, to fix the line's constant and slope.
 _OVERLAP = 0.5
-_UNWRAPPINGS = 10
+# The most passes, and the change in radians at which they stop.
+_UNWRAPPINGS, _SETTLED = 10, 1e-3
+# Lines that add only this share to those before them hardly move the estimate, so they join it together.
+_TOGETHER = 0.3
+_PAPER = {"rounds": 3, "azimuth_window": 0.512}
 
 
 class WlsOptions(LineOptions):
     variant: Literal["low-scr", "high-scr"] = "low-scr"
     """Whether a line's variance comes from its phase against the estimate so far, or from its amplitude."""
-    azimuth_window: float = Field(default=0.25, gt=0, le=1)
-    """The azimuth window, as a share of the unambiguous azimuth extent. It must hold a scatterer's smear."""
 
 
 class MwlsOptions(PgaOptions):
+    published: bool = False
+    """Run as published: unless they are given, 3 rounds from a window of 0.512, adding one line at a time."""
     rounds: PositiveInt = 5
-    """How many times to estimate and correct. The paper has 3, from a window of 0.512."""
+    """The most times to estimate and correct."""
     shrink: float = Field(default=0.5, gt=0, le=1)
     """The factor on the window after each round. It stops at 16 resolution cells."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_published(cls, given: Any) -> Any:
+        if isinstance(given, dict) and TypeAdapter(bool).validate_python(given.get("published", False)):
+            return given | {name: value for name, value in _PAPER.items() if given.get(name) is None}
+        return given
 
 
 def fluctuation(lines: Windowed) -> Real:
@@ -53,38 +72,45 @@ def clutter_variance(q: Real) -> Real:
     return ratio / 2 + 5 * ratio**2 / 24
 
 
-def weighted_mean(lines: Windowed, order: list[int], variances: Real | None = None) -> Real:
+def weighted_mean(
+    lines: Windowed, order: list[int], variances: Real | None = None, together: float = _TOGETHER
+) -> Real:
     """The mean phase of the lines in `order`. Without `variances`, each line's comes from its residual.
 
     Each line is unwrapped against the estimate so far, less its own constant and slope.
     """
-    parts = np.arange(lines.signal.shape[1])
-    estimate, total, waiting = np.zeros(len(parts)), np.zeros(len(parts)), list(order)
-    phases, weights = np.zeros((2, *lines.gain.shape))
-    while waiting:
+    estimate, total = np.zeros((2, lines.signal.shape[1]))
+    phases, weights = np.zeros((2, *lines.gain.shape), np.float32)
+    waiting, needed = np.array(order, np.intp), _OVERLAP * lines.gain.sum(axis=1)
+    while len(waiting):
         known = total > 0
-        line = next((n for n in waiting if lines.gain[n, known].sum() > _OVERLAP * lines.gain[n].sum()), waiting[0])
-        waiting.remove(line)
-        gain, shared = lines.gain[line], lines.gain[line] * known
-        rest = lines.signal[line] * np.exp(-1j * estimate)
+        ready = np.flatnonzero((lines.gain @ known > needed)[waiting])
+        taken = ready[: max(int(together * (len(order) - len(waiting))), 1)] if len(ready) else [0]
+        batch, waiting = waiting[taken], np.delete(waiting, taken)
+        gain, rest = lines.gain[batch], lines.signal[batch] * phasor(-estimate)
+        shared = gain * known
         if shared.any():
-            rest *= np.exp(-2j * np.pi * peak_frequency((rest * known)[None])[0] * parts)
-            rest *= np.exp(-1j * np.angle(rest[known].sum()))
+            rest = without_doppler(rest, peak_frequency(rest * known))
+            rest *= phasor(-np.angle(rest @ known))[:, None]
         residual = np.angle(rest)
         if variances is not None:
-            variance = variances[line]
+            variance = variances[batch]
         elif shared.any():
-            variance = np.average(residual**2, weights=shared)
+            variance = np.vecdot(residual**2, shared) / shared.sum(axis=1)
         else:
             # The first line has nothing to be compared with. Weak clutter disturbs phase and amplitude alike.
-            variance = fluctuation(Windowed(lines.signal[[line]], gain[None]))[0]
-        phases[line], weights[line] = estimate + residual, gain / max(variance, _LEAST_VARIANCE)
-        total += weights[line]
-        estimate += residual * weights[line] / np.where(total > 0, total, 1)
+            variance = fluctuation(Windowed(lines.signal[batch], gain))
+        weight = gain / np.maximum(variance, _LEAST_VARIANCE)[:, None]
+        phases[batch], weights[batch] = estimate + residual, weight
+        total += weight.sum(axis=0)
+        estimate += np.sum(residual * weight, axis=0) / np.where(total > 0, total, 1)
     # Where the first line fades, it leads the unwrapping of the others astray. The finished mean is a better guide.
     for _ in range(_UNWRAPPINGS):
-        residuals = (phases - estimate + np.pi) % (2 * np.pi) - np.pi
-        estimate += np.sum(weights * residuals, axis=0) / np.where(total > 0, total, 1)
+        residuals = phases - estimate.astype(np.float32)
+        residuals -= 2 * np.pi * np.rint(residuals / (2 * np.pi))
+        estimate += (change := np.sum(weights * residuals, axis=0) / np.where(total > 0, total, 1))
+        if np.abs(change).max() < _SETTLED:
+            break
     return estimate
 
 
@@ -98,17 +124,20 @@ class Wls(Autofocuser[WlsOptions]):
         return 1
 
     def estimate(self, aperture: Aperture, options: WlsOptions) -> Estimate:
+        usable: list[int] = []
+
         def estimator(lines: Windowed) -> Real:
             q = fluctuation(lines)
             order = [int(line) for line in np.argsort(q, kind="stable") if q[line] <= 1 / 4]
-            if not order:
-                warn("WLS could estimate nothing: no range line has a dominant scatterer. Try 'mwls' or 'auto'.")
+            usable.extend(order)
             variances = clutter_variance(np.minimum(q, 1 / 4)) if options.variant == "high-scr" else None
             return weighted_mean(lines, order, variances)
 
-        return refine(
-            aperture, PgaOptions(lines=options.lines, rounds=1, azimuth_window=options.azimuth_window), estimator
-        )
+        once = PgaOptions(lines=options.lines, rounds=1, azimuth_window=options.azimuth_window)
+        found = refine(aperture, once, estimator)
+        if not usable:
+            warn("WLS could estimate nothing: no range line has a dominant scatterer. Try 'mwls' or 'auto'.")
+        return found
 
 
 class Mwls(Autofocuser[MwlsOptions]):
@@ -121,8 +150,8 @@ class Mwls(Autofocuser[MwlsOptions]):
         return options.rounds
 
     def estimate(self, aperture: Aperture, options: MwlsOptions) -> Estimate:
-        return refine(
-            aperture,
-            options,
-            lambda lines: weighted_mean(lines, np.argsort(fluctuation(lines), kind="stable").tolist()),
-        )
+        def estimator(lines: Windowed) -> Real:
+            order = np.argsort(fluctuation(lines), kind="stable").tolist()
+            return weighted_mean(lines, order, together=0 if options.published else _TOGETHER)
+
+        return refine(aperture, options, estimator)

@@ -8,8 +8,11 @@ from scipy.special import entr
 import sarflow as sf
 from blur import GRID, correlation, smooth_error, spotlight, stripmap_image, with_doppler_error, with_error
 from physics import noise
-from sarflow._core.autofocus.verb import azimuth_aperture, pulse_aperture
+from sarflow._core.autofocus.doppler import azimuth_aperture, azimuth_bins
+from sarflow._core.autofocus.job import pulse_aperture
+from sarflow._core.autofocus.regions import Columns
 from sarflow_plugins.autofocusers.entropy import Blocks, Entropies
+from sarflow_plugins.autofocusers.mea import AbwMea, AbwMeaOptions, Mea, MeaOptions
 
 
 def block_entropies(image, masks):
@@ -32,8 +35,10 @@ def whole(shape):
 
 
 def image_aperture(image):
+    rows, columns = whole(image.shape)
+    lines = Columns(index=columns, place=columns, rows=rows, distinct=False)
     return azimuth_aperture(
-        image.astype(np.complex64), whole(image.shape), dict(zip(("azimuth", "range"), whole(image.shape), strict=True))
+        image.astype(np.complex64), azimuth_bins([image]), lines, {"azimuth": rows, "range": columns}
     )
 
 
@@ -113,9 +118,10 @@ def test_every_form_of_blocks(blocks):
 def test_blocks_give_a_weak_region_a_say():
     """Where two regions disagree about the error, MEA serves the bright one alone."""
     (bright, place), (weak, _) = stripmap_image(seed=1), stripmap_image(seed=2)
-    image = sf.from_image(np.hstack([10 * bright, with_doppler_error(weak, 0.8 * np.sin(40 * place))]))
-    plain, weighted = sf.autofocus(image, "mea"), sf.autofocus(image, "abw-mea", blocks=(1, 2))
-    assert sf.metrics.entropy(weighted["image"][:, 96:]) < sf.metrics.entropy(plain["image"][:, 96:]) - 0.05
+    aperture = image_aperture(np.hstack([10 * bright, with_doppler_error(weak, 0.8 * np.sin(40 * place))]))
+    plain = aperture.image(Mea().estimate(aperture, MeaOptions()).phase)
+    weighted = aperture.image(AbwMea().estimate(aperture, AbwMeaOptions(blocks=(1, 2))).phase)
+    assert sf.metrics.entropy(weighted[:, 96:]) < sf.metrics.entropy(plain[:, 96:]) - 0.05
 
 
 @pytest.mark.parametrize("other", [1, 0], ids=["equal entropies", "an empty block"])
@@ -129,6 +135,6 @@ def test_degenerate_blocks(other):
 def test_a_block_off_the_image_is_named():
     image = sf.from_image(stripmap_image()[0])
     with pytest.warns(sf.SarflowWarning, match="holds none of the pixels"):
-        sf.autofocus(image, "abw-mea", blocks=[{"range": (500, 600)}]).compute()
+        sf.autofocus(image, "abw-mea", blocks=[{"range": (500, 600)}], require_evidence=False).compute()
     with pytest.raises(sf.SarflowError, match="azimuth or range"):
         sf.autofocus(image, "abw-mea", blocks=[{"x": (0, 9)}]).compute()

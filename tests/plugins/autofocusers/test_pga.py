@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import sarflow as sf
 from blur import GRID, correlation, smooth_error, spotlight, stripmap_image, with_doppler_error, with_error
 from physics import brightest, noise
-from sarflow_plugins.autofocusers.lines import Windowed, peak_frequency, windowed
+from sarflow_plugins.autofocusers.lines import Windowed, peak_frequency, smear_window, windowed
 from sarflow_plugins.autofocusers.pga import integrated_gradient
 
 both = pytest.mark.parametrize("method", ["pga", "mwls"])
@@ -47,7 +47,31 @@ def test_echoes_are_restored_in_place(method, look_deg):
     result = sf.autofocus(with_error(echoes, error), method, grid=GRID).compute()
     assert sf.metrics.phase_residual(result, error) < 0.1
     assert correlation(result, sf.focus(echoes, grid=GRID)) > 0.98
+
+
+def test_published_mwls_runs_three_rounds_on_the_images_own_pixels():
+    result = sf.autofocus(with_error(spotlight(), smooth_error(128, 1)), "mwls", grid=GRID, published=True).compute()
     assert float(result["cost"][-1]) == pytest.approx(sf.metrics.entropy(result), abs=0.01)
+    assert result.sizes["iteration"] == 4
+    assert result.attrs["history"][-1]["options"]["azimuth_window"] == 0.512
+    assert "evidence" not in result
+
+
+@pytest.mark.parametrize("smear", [0, 0.1, 0.25])
+def test_the_first_window_holds_the_smear_and_little_more(smear):
+    """A chirp that sweeps `smear` cycles a part, centred anywhere within its smear, in clutter as strong as itself."""
+    parts, centres = np.arange(256), np.linspace(-0.5, 0.5, 64)[:, None]
+    clutter = noise((64, 256))
+    lines = np.exp(2j * np.pi * smear * ((parts - 128) ** 2 / 512 + centres * parts)) + clutter / clutter.std()
+    assert smear < smear_window(lines) <= max(3.5 * smear, 16 / 256)
+
+
+@pytest.mark.parametrize("method", ["pga", "wls", "mwls"])
+def test_a_smear_that_fills_its_lines_gets_the_whole_window(method):
+    rng, sharp = np.random.default_rng(0), 0.005 * noise((128, 32))
+    sharp[rng.integers(128, size=32), np.arange(32)] = 1
+    result = sf.autofocus(sf.from_image(with_doppler_error(sharp, rng.uniform(-np.pi, np.pi, 128))), method)
+    assert sf.metrics.entropy(result) < sf.metrics.entropy(sharp) + 0.5
 
 
 @both
@@ -74,7 +98,7 @@ def test_range_doppler_echoes_are_restored(method):
     assert correlation(sf.autofocus(raw, method), scene) > 0.98
 
 
-@both
+@pytest.mark.parametrize("method", ["pga", "wls", "mwls"])
 def test_a_track_of_several_beam_widths_is_restored(method):
     points = np.c_[np.linspace(-12, 12, 17), np.random.default_rng(0).permutation(17) - 8, np.zeros(17)]
     error, grid = smooth_error(256), sf.Grid.cartesian((-14, 14), (-9, 9), 0.3)
@@ -96,7 +120,7 @@ def test_a_lone_point_among_empty_lines_is_restored(method):
     sharp = np.zeros((128, 8), complex)
     sharp[40, 3] = 1
     blurred = with_doppler_error(sharp, np.fft.ifftshift(smooth_error(128, peak=2)))
-    assert correlation(sf.autofocus(sf.from_image(blurred), method), sharp) > 0.99
+    assert correlation(sf.autofocus(sf.from_image(blurred), method, require_evidence=False), sharp) > 0.99
 
 
 @both

@@ -31,13 +31,14 @@ def test_the_amplitude_predicts_the_variance_of_the_phase(ratio):
     assert clutter_variance(fluctuation(evenly_lit(line)))[0] == pytest.approx(np.angle(line).var(), rel=0.06)
 
 
+@pytest.mark.parametrize("together", [0, 0.3])
 @pytest.mark.parametrize("known", [False, True])
-def test_the_weighted_mean_reaches_the_least_variance(known):
+def test_the_weighted_mean_reaches_the_least_variance(known, together):
     rng, error = np.random.default_rng(0), smooth_error(2048, peak=40)
     ratios = np.geomspace(0.01, 0.2, 12)
     own = rng.uniform(-3, 3, (12, 1)) + rng.uniform(-0.1, 0.1, (12, 1)) * np.arange(2048)
     lines = evenly_lit((1 + np.sqrt(ratios)[:, None] * clutter((12, 2048))) * np.exp(1j * (error + own)))
-    found = weighted_mean(lines, list(range(12)), ratios / 2 if known else None)
+    found = weighted_mean(lines, list(range(12)), ratios / 2 if known else None, together)
     assert sf.metrics.phase_residual(found, error) == pytest.approx(np.sum(2 / ratios) ** -0.5, rel=0.15)
 
 
@@ -61,7 +62,7 @@ def test_wls_warns_when_no_line_has_a_dominant_scatterer(variant):
     equals = np.zeros((256, 4), complex)
     equals[100:125:8] = 1
     with pytest.warns(sf.SarflowWarning, match="no range line has a dominant scatterer"):
-        result = sf.autofocus(sf.from_image(equals), "wls", variant=variant).compute()
+        result = sf.autofocus(sf.from_image(equals), "wls", variant=variant, require_evidence=False).compute()
     assert not result["phase_error"].any()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sarflow import Grid
 from sarflow.plugin import Complex, Indices, Real
+from sarflow_plugins.autofocusers.lines import vertex
 from sarflow_plugins.autofocusers.mea_2d.sweeps import Sweeps, read
 
 # In standard deviations of the noise's summed power, whose tail is long.
@@ -113,6 +114,4 @@ def _summit(values: Real, axis: Real, index: int) -> float:
     """The place on `axis` of the top of the parabola through `values` around `index`."""
     if not 0 < index < len(values) - 1:
         return float(axis[index])
-    before, top, after = values[index - 1 : index + 2]
-    bend = before - 2 * top + after
-    return float(axis[index] + (axis[1] - axis[0]) * (np.clip((before - after) / (2 * bend), -1, 1) if bend < 0 else 0))
+    return float(axis[index] + (axis[1] - axis[0]) * vertex(*values[index - 1 : index + 2]))
