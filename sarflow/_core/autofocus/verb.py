@@ -76,7 +76,7 @@ def autofocus(
         plan = Plan.make(source, focuser, grid, window, focuser_options or {}, device)
         source, run = stamp(source, kind, plan.step()), functools.partial(job.on_echoes, plan=plan)
     each, by_index = channels(source), {}
-    for group in _groups(source, share_channels, job.method):
+    for group in channel_groups(source, share_channels, job.method):
         by_index |= zip(group, run([each[index] for index in group]), strict=True)
     results = [by_index[index] for index in range(len(each))]
     settings = {"roi": job.limits(results[0]) or None, "max_pixels": most, "share_channels": share_channels}
@@ -91,7 +91,7 @@ def find_autofocuser(name: str, data: xr.Dataset) -> Entry[Autofocuser[Any]]:
     return entry
 
 
-def _groups(data: xr.Dataset, share: bool | None, method: Method) -> list[list[int]]:
+def channel_groups(data: xr.Dataset, share: bool | None, method: Method) -> list[list[int]]:
     """The channels that get one estimate."""
     if share not in (None, True, False):
         raise SarflowError(f"share_channels must be True, False or None, not {share!r:.60}.")

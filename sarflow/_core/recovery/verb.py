@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 from sarflow._core.autofocus import report
 from sarflow._core.autofocus.doppler import Look, doppler_axis
 from sarflow._core.autofocus.evidence import NO_GAIN, Method, Verdict, is_published
-from sarflow._core.autofocus.verb import find_autofocuser
+from sarflow._core.autofocus.verb import channel_groups, find_autofocuser
 from sarflow._core.base.arrays import Complex, Real
-from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.errors import SarflowError, muted, warn
 from sarflow._core.base.provenance import require_kind, stamp
 from sarflow._core.compression.sampling import Sampling
 from sarflow._core.compression.verb import unpack
@@ -33,6 +33,18 @@ from sarflow._core.recovery.loop import Loop
 from sarflow._core.recovery.models import DopplerModel, Model, PulseModel, range_blocks
 from sarflow._core.runtime.chunking import as_delayed
 
+# In dB. A channel whose peaks would gain more than this from an estimate of its own does not share the others' error.
+_UNSHARED = 0.5
+
+
+class _Channel(NamedTuple):
+    """One channel in memory, with its operators without and with the window."""
+
+    plain: Operator
+    final: Operator
+    measured: Complex
+    look: Look | None
+
 
 def recover(
     compressed: xr.Dataset,
@@ -45,6 +57,7 @@ def recover(
     focuser_options: Mapping[str, Any] | None = None,
     autofocus_options: Mapping[str, Any] | None = None,
     require_evidence: bool = True,
+    share_channels: bool | None = None,
     device: str = "cpu",
     **options: Any,
 ) -> xr.Dataset:
@@ -63,6 +76,7 @@ def recover(
         focuser_options: the focuser's own options.
         autofocus_options: the autofocuser's own options.
         require_evidence: as in `autofocus`, whose account of its evidence the result then holds too.
+        share_channels: as in `autofocus`. A shared estimate comes from the strongest channel.
         device: as in `focus`. The focuser and the FFTs along azimuth run there, and the rest on the CPU.
         **options: the recoverer's own; `sarflow plugins NAME` lists them.
     """
@@ -80,26 +94,49 @@ def recover(
     echoes, measured, sampling = unpack(compressed, "recover")
     plan = Plan.make(echoes, focuser, grid, window, focuser_options or {}, device)
     signals = list(measured.data) if "channel" in measured.dims else [measured.data]
-    results = [_channel(*pair, sampling, plan, loop) for pair in zip(channels(echoes), signals, strict=True)]
+    each, by_index = channels(echoes), {}
+    for group in channel_groups(echoes, share_channels, autofocuser) if autofocuser else [range(len(each))]:
+        found = _together([each[index] for index in group], [signals[index] for index in group], sampling, plan, loop)
+        by_index |= zip(group, found, strict=True)
+    results = [by_index[index] for index in range(len(each))]
     record = None
     if inner and autofocuser:
-        record = inner.step("autofocus", autofocuser.options, require_evidence=autofocuser.is_checked)
+        record = inner.step(
+            "autofocus", autofocuser.options, require_evidence=autofocuser.is_checked, share_channels=share_channels
+        )
     step = entry.step("recover", loop.options, autofocus=record, device=device)
     return stamp(join_channels(results, echoes), "image", step, stamp(echoes, "echoes", plan.step()))
 
 
-def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: Plan, loop: Loop) -> xr.Dataset:
-    final = plan.operator(echoes)
-    plain = dataclasses.replace(plan, imaging=dataclasses.replace(plan.imaging, window=None)).operator(echoes)
-    template = plan.dataset(echoes, final, da.empty(final.image_shape, dtype=np.complex64))
-    if loop.options.range_block and not final.error_in_doppler:
-        raise SarflowError(
-            f"range_block needs an error over Doppler bins, but {plan.entry.plugin.name}'s is per pulse."
-        )
-    look = Look.of(template) if has_geometry(template) else None
-    *images, phase, trace, count, figures = dask.delayed(final.device.task(_recover), pure=True, nout=7)(
-        plain.delayed(), final.delayed(), sampling, as_delayed(measured), look, loop
-    )
+def _together(
+    group: Sequence[xr.Dataset], signals: Sequence[da.Array], sampling: Sampling, plan: Plan, loop: Loop
+) -> list[xr.Dataset]:
+    """The results of channels that share one estimate."""
+    unweighted = dataclasses.replace(plan, imaging=dataclasses.replace(plan.imaging, window=None))
+    layouts, inputs = [], []
+    for echoes, measured in zip(group, signals, strict=True):
+        final = plan.operator(echoes)
+        if loop.options.range_block and not final.error_in_doppler:
+            raise SarflowError(
+                f"range_block needs an error over Doppler bins, but {plan.entry.plugin.name}'s is per pulse."
+            )
+        template = plan.dataset(echoes, final, da.empty(final.image_shape, dtype=np.complex64))
+        look = Look.of(template) if has_geometry(template) else None
+        operators = unweighted.operator(echoes).delayed(), final.delayed()
+        inputs.append(dask.delayed(_Channel, pure=True)(*operators, as_delayed(measured), look))
+        layouts.append((template, final))
+    shared = None
+    if loop.autofocuser and len(group) > 1:
+        shared = dask.delayed(final.device.task(_shared_error), pure=True)(inputs, sampling, loop)
+    task = dask.delayed(final.device.task(_recover), pure=True, nout=7)
+    return [
+        _dataset(task(channel, sampling, loop, shared), *layout, sampling, loop)
+        for channel, layout in zip(inputs, layouts, strict=True)
+    ]
+
+
+def _dataset(recovered: Any, template: xr.Dataset, final: Operator, sampling: Sampling, loop: Loop) -> xr.Dataset:
+    *images, phase, trace, count, figures = recovered
     dims, shape = template["image"].dims, template["image"].shape
     result = template.assign(
         {
@@ -126,21 +163,42 @@ def _channel(echoes: xr.Dataset, measured: da.Array, sampling: Sampling, plan: P
     return result.assign(phase_error=(("doppler", "block_range"), phase)).assign_coords(block_range=centres)
 
 
+def _model(channel: _Channel, sampling: Sampling, loop: Loop) -> Model:
+    if not channel.plain.error_in_doppler:
+        return PulseModel(channel.plain, sampling, channel.measured, channel.look)
+    is_checked = bool(loop.autofocuser and loop.autofocuser.is_checked)
+    return DopplerModel(channel.plain, sampling, channel.measured, loop.options.range_block, is_checked)
+
+
+def _shared_error(group: Sequence[_Channel], sampling: Sampling, loop: Loop) -> tuple[Real, list[Verdict]]:
+    """The strongest channel's phase error, and the verdicts behind it."""
+    model = _model(max(group, key=lambda channel: np.abs(channel.measured).mean(dtype=float)), sampling, loop)
+    with threadpool_limits(1, "blas"):
+        verdicts = loop.run(model)[-1]
+    return model.phase, verdicts
+
+
 def _recover(
-    plain: Operator, final: Operator, sampling: Sampling, measured: Complex, look: Look | None, loop: Loop
+    channel: _Channel, sampling: Sampling, loop: Loop, shared: tuple[Real, list[Verdict]] | None
 ) -> tuple[Any, ...]:
+    plain, final = channel.plain, channel.final
     # BLAS threads spin between their short products, and would take the cores from the FFTs and kernels.
     with threadpool_limits(1, "blas"):
-        model: Model
-        is_checked = bool(loop.autofocuser and loop.autofocuser.is_checked)
-        if plain.error_in_doppler:
-            model = DopplerModel(plain, sampling, measured, loop.options.range_block, is_checked)
+        model = _model(channel, sampling, loop)
+        if shared:
+            model.phase, verdicts = shared
+            background, scatterers, trace, count, _ = dataclasses.replace(loop, autofocuser=None).run(model)
         else:
-            model = PulseModel(plain, sampling, measured, look)
-        background, scatterers, trace, count, verdicts = loop.run(model)
+            background, scatterers, trace, count, verdicts = loop.run(model)
         image = model.display(final, background + scatterers, completed=True)[final.kept]
         bright = model.display(final, scatterers, completed=False)[final.kept]
-    phase = fft.fftshift(model.phase, axes=0) if plain.error_in_doppler else model.phase
+        phase = model.phase
+        if shared and loop.autofocuser and loop.autofocuser.is_checked:
+            with muted():
+                left = loop.error_left(model, background + scatterers)
+            if report.figures(left)["held_out_gain"] > _UNSHARED:
+                warn("The channels' shared estimate leaves one of them blurred. Give share_channels=False.")
+    phase = fft.fftshift(phase, axes=0) if plain.error_in_doppler else phase
     return image, image - bright, bright, phase, trace, np.array(count), _figures(verdicts, phase, loop)
 
 

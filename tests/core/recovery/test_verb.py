@@ -1,13 +1,16 @@
+import warnings
+
 import dask
 import matplotlib.image
 import numpy as np
 import pytest
 import scipy.ndimage
+import xarray as xr
 
 import radarsat
 import sarflow as sf
 from blur import GRID, smooth_error, spotlight, with_doppler_error, with_error
-from physics import brightest, error_db
+from physics import brightest, error_db, noise
 
 psnr, nmse = sf.metrics.psnr, sf.metrics.nmse
 QUADRATIC = {"model": "polynomial", "coefficients": [0, 0, 10]}
@@ -175,3 +178,60 @@ def test_a_later_verb_drops_the_parts_that_no_longer_add_up_to_the_image(verb):
 def test_options_that_are_no_mapping_are_refused(name):
     with pytest.raises(sf.SarflowError, match="options must map names to values"):
         sf.recover(compressed(picture((32, 32))), **{name: "fast"})
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_sharp_scene_is_recovered_as_without_autofocus_and_with_no_warning(seed):
+    scene = picture(seed=seed)
+    few = compressed(scene)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sf.SarflowWarning)
+        result = sf.recover(few).compute()
+    assert not result["phase_error"].any()
+    assert not result["corrected"].any()
+    assert psnr(result, scene) > psnr(sf.recover(few, autofocus=None), scene) - 0.05
+
+
+@pytest.mark.parametrize("rms", [0.3, 0.8])
+@pytest.mark.parametrize("over", ["pulse", "doppler"])
+def test_a_white_error_is_mended(over, rms):
+    error, scene = np.random.default_rng(0).normal(0, rms, 128), picture()
+    if over == "pulse":
+        few, settings, scene = (
+            sf.compress(with_error(spotlight(), error)),
+            {"grid": GRID},
+            sf.focus(spotlight(), grid=GRID),
+        )
+    else:
+        few, settings = compressed(with_doppler_error(scene + 0j, error)), {}
+    assert nmse(sf.recover(few, iterations=40, **settings), scene) < 0.02
+
+
+def test_noise_gets_no_phase_unless_the_check_is_off():
+    few = compressed(noise((64, 64)))
+    with pytest.warns(sf.SarflowWarning, match="could estimate nothing"):
+        assert not sf.recover(few, iterations=22).compute()["phase_error"].any()
+    assert sf.recover(few, iterations=22, require_evidence=False)["phase_error"].any()
+
+
+def two_channels(first, second):
+    signal = xr.concat([first["signal"], second["signal"]], "channel")
+    return sf.compress(first.drop_vars("true_phase_error", errors="ignore").assign(signal=signal))
+
+
+def test_channels_on_one_platform_keep_their_relative_phase():
+    scenes = picture((96, 96)), 2 * np.exp(1j) * (picture((96, 96)) + 0.3 * picture((96, 96), seed=1))
+    few = two_channels(*(sf.simulate(scene, "airborne-x", phase_error=QUADRATIC) for scene in scenes))
+    result = sf.recover(few, iterations=40).compute()
+    np.testing.assert_array_equal(*result["phase_error"].transpose("channel", ...).values)
+    assert np.angle(np.vdot(*result["image"].values)) == pytest.approx(1, abs=0.02)
+    assert nmse(result.isel(channel=0), scenes[0]) < 0.05
+
+
+def test_channels_with_errors_of_their_own_are_told_to_keep_them_apart():
+    scene = picture((96, 96))
+    few = two_channels(sf.simulate(2 * scene, "airborne-x", phase_error=QUADRATIC), sf.simulate(scene, "airborne-x"))
+    with pytest.warns(sf.SarflowWarning, match="share_channels=False"):
+        sf.recover(few, iterations=30).compute()
+    apart = sf.recover(few, iterations=30, share_channels=False).compute()
+    assert list(apart["corrected"].any("doppler")) == [True, False]
