@@ -24,8 +24,8 @@ WEAK = 10 ** (-8 / 20)
 RUNS = {
     "MEA, 10 steps": ("mea", {"published": True}),
     "ABW-MEA, 10 steps": ("abw-mea", {"published": True, "blocks": 2}),
-    "MEA, converged": ("mea", {}),
-    "ABW-MEA, converged": ("abw-mea", {"blocks": 2}),
+    "MEA, converged": ("mea", {"require_evidence": False}),
+    "ABW-MEA, converged": ("abw-mea", {"blocks": 2, "require_evidence": False}),
 }
 # The paper's tables 2 and 3: no autofocus, MEA and ABW-MEA.
 PUBLISHED_REFLECTORS = {

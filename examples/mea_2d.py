@@ -6,6 +6,7 @@ Prints Markdown tables, and writes FOLDER/mea-2d.png. docs/results/mea-2d.md dis
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -92,7 +93,10 @@ def images_of(scene: list[Target], case: Case, seed: int, runs: list[str]) -> Im
         "Blurred": sf.focus(echoes, grid=GRID),
     }
     images |= {name: sf.autofocus(echoes, RUNS[name][0], grid=GRID, **RUNS[name][1]) for name in runs}
-    return {name: image.compute() for name, image in images.items()}
+    with warnings.catch_warnings():
+        # Where 1-D autofocus leaves the image alone, its row shows that.
+        warnings.filterwarnings("ignore", "Autofocus could estimate nothing")
+        return {name: image.compute() for name, image in images.items()}
 
 
 def levels_db(images: Images, name: str, targets: list[Target]) -> list[float]:
