@@ -1,6 +1,7 @@
 """The checks of an autofocuser."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,10 @@ _ERROR = 6.0
 
 
 class AutofocuserConformance(VerbConformance):
-    """The error is quadratic, since every method can find that one."""
+    """The error is quadratic, since every method can find that one.
+
+    Estimates are applied as they are, since the check of their evidence would hide a plugin's faults.
+    """
 
     verb = autofocus
     # Iterations magnify rounding.
@@ -29,9 +33,10 @@ class AutofocuserConformance(VerbConformance):
     def candidates(self) -> Sequence[Scene]:
         return _own_scenes() if self.data is None else [_blurred(Scene("the given data", self.data, self.grid))]
 
-    def run(self, scene: Scene) -> xr.Dataset:
+    def run(self, scene: Scene, require_evidence: bool = False) -> xr.Dataset:
         focuser = None if "image" in scene.data else exact_focuser()
-        return autofocus(scene.data, self.plugin.name, focuser=focuser, grid=scene.grid, **self.given)
+        settings = {"focuser": focuser, "grid": scene.grid, "require_evidence": require_evidence, **self.given}
+        return autofocus(scene.data, self.plugin.name, **settings)
 
     def schema(self) -> None:
         super().schema()
@@ -51,6 +56,16 @@ class AutofocuserConformance(VerbConformance):
                 f"from {before:.2f} to {after:.2f}, and should at least halve. The phase is the error, not its "
                 "correction, and must pass through aperture.without_shift so that the scene stays in place.",
             )
+            # The author's own scene may hold too little evidence for any method.
+            if self.data is None:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Autofocus could estimate nothing")
+                    checked = difference(abs(self.run(scene, require_evidence=True)["image"]), truth)
+                require(
+                    checked < before / 2,
+                    f"on {scene.name}, its estimate does not stand the check on held-out data: the image's distance "
+                    f"from the truth goes from {before:.2f} to {checked:.2f}. It must work on a few range lines too.",
+                )
 
 
 @functools.cache

@@ -29,13 +29,18 @@ def echoes(error, squint_deg=0, seed=0):
 
 @pytest.mark.parametrize(
     ("coefficients", "squint_deg"),
-    [([0, 0, 0], 0), ([0, 0, -20], 0), ([0, 0, 10], 35), ([0, 0, 6, -4], 0), ([0, 0, 6, 3, -2], 0)],
+    [([0, 0, -20], 0), ([0, 0, 10], 35), ([0, 0, 6, -4], 0), ([0, 0, 6, 3, -2], 0)],
 )
 def test_a_polynomial_error_is_found(coefficients, squint_deg):
     error = np.polynomial.legendre.legval(PLACE, coefficients)
     result = sf.autofocus(echoes(error, squint_deg), "map-drift", order=len(coefficients) - 1)
     # Even the linear terms agree, so the scene has not moved.
     assert np.std(result["phase_error"].values - error) < 0.2
+
+
+def test_a_sharp_scene_is_left_alone():
+    with pytest.warns(sf.SarflowWarning, match="could estimate nothing"):
+        assert not sf.autofocus(echoes(0 * PLACE), "map-drift")["phase_error"].values.any()
 
 
 def test_an_error_over_the_doppler_bins_of_an_image_is_found():
@@ -47,7 +52,7 @@ def test_an_error_over_the_doppler_bins_of_an_image_is_found():
 
 def test_an_aperture_too_short_for_its_looks_is_left_alone():
     image = sf.from_image(np.eye(8, dtype=complex))
-    assert not sf.autofocus(image, "map-drift", order=8)["phase_error"].values.any()
+    assert not sf.autofocus(image, "map-drift", order=8, require_evidence=False)["phase_error"].values.any()
 
 
 def test_a_recipe_runs_it_and_the_history_names_this_package(tmp_path):

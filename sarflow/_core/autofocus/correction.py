@@ -65,8 +65,7 @@ def _estimates(echoes: xr.Dataset, result: xr.Dataset) -> list[xr.Dataset]:
 
 def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
     phase, signal = estimate["phase_error"], channel["signal"].data
-    is_strip = "azimuth" in estimate.dims and "tx_position" in estimate and "azimuth_carrier" not in estimate.attrs
-    if phase.dims != ("pulse",) and not (phase.dims == ("doppler",) and is_strip):
+    if phase.dims != ("pulse",) and not (phase.dims == ("doppler",) and _has_a_row_for_each_pulse(estimate)):
         raise SarflowError(
             f"This result's phase_error runs over {' and '.join(map(str, phase.dims))} of its image, so no one phase "
             "belongs to a pulse. Autofocus the echoes with a method such as 'auto'."
@@ -76,10 +75,18 @@ def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
     if phase.dims == ("pulse",):
         signal = signal * da.exp(-1j * values).astype(np.complex64)[:, None]
     else:
-        # A row of the image is a pulse, so its Doppler bins are those of the echoes.
         resampled = values.rechunk(-1).map_blocks(_resampled, len(signal), chunks=((len(signal),),), dtype=float)
         signal = correct_azimuth(signal, resampled)
     return channel.assign(signal=channel["signal"].copy(data=signal))
+
+
+def _has_a_row_for_each_pulse(image: xr.Dataset) -> bool:
+    """If so, its Doppler bins are those of the echoes."""
+    if not {"azimuth", "tx_position"} <= set(image.variables) or "azimuth_carrier" in image.attrs:
+        return False
+    rows, pulses = np.diff(image["azimuth"]), np.linalg.norm(image["tx_position"].diff("pulse"), axis=-1)
+    # A satellite moves faster than its footprint.
+    return bool(rows.size and pulses.size and abs(rows.mean() - pulses.mean()) < 0.25 * pulses.mean())
 
 
 def _require_same_pulses(channel: xr.Dataset, estimate: xr.Dataset) -> None:

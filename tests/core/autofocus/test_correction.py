@@ -85,8 +85,10 @@ def test_an_estimate_over_doppler():
     assert result["phase_error"].dims == ("doppler",)
     assert result["phase_error"].std() > 1
     assert error_db(sf.focus(sf.correct(raw, result))["image"].values, result["image"].values) < -80
-    with pytest.raises(sf.SarflowError, match="no one phase"):
-        sf.correct(raw, result.assign_attrs(azimuth_carrier=[[0, 1.0]]))
+    thinned = sf.autofocus(sf.focus(raw).isel(azimuth=slice(None, None, 2)))
+    for other in (thinned, result.assign_attrs(azimuth_carrier=[[0, 1.0]])):
+        with pytest.raises(sf.SarflowError, match="no one phase"):
+            sf.correct(raw, other)
 
 
 def test_an_estimate_from_recovery():
