@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import sarflow as sf
+import scanning
 from sarflow._core.autofocus.evidence import Method
 from standards import read_sicd
 
@@ -61,6 +62,13 @@ def test_a_sharp_scene_is_left_alone_and_its_sicd_claims_no_autofocus(run, echoe
     assert result.out.startswith("Autofocus: none applied")
     assert result.err.count("could estimate nothing") == 1
     assert read_sicd(Path("out.nitf"))[0].xmltree.findtext(".//{*}AzAutofocus") == "NO"
+
+
+def test_a_method_with_its_own_graph_is_said_to_be_unchecked(run):
+    sf.save(scanning.scan(scanning.targets(0), 0.001), "scan.zarr")
+    flags = "--range 80 120 --bearing-deg -8 8 --shape 33 61 --autofocus mea-2d -o iterations=2"
+    said = run("focus", "scan.zarr", "out.png", *flags.split()).out
+    assert "taken off all 96 pulses, not checked on held-out data" in said
 
 
 @pytest.fixture

@@ -23,6 +23,8 @@ _DRIFT = 0.1
 def correct(echoes: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """The lazy `echoes` without the error that `result` found, for other grids, channels and tools.
 
+    An estimate over a strip's Doppler bins is applied to the echoes' own, which differs a little at the strip's ends.
+
     Args:
         echoes: raw echoes or phase history: those that `result` was made from, or other channels of the same pulses.
         result: from `autofocus` or `recover` on echoes. Compute or save it first, or its estimate is made again.
