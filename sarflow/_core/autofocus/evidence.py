@@ -8,8 +8,8 @@ correction keeps only as many terms as those scores support, which may be none.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -27,13 +27,28 @@ from sarflow._core.runtime.threads import in_threads
 _FOLDS = 3
 # Lines within this many range resolutions may show one object, so they are held out together and count as one vote.
 _BLOCK = 4
-# A gain is believed if many blocks agree on it by so many standard errors. If it comes from a few, it must stand out
-# of the others' scatter by more than the estimate could bring to lines that it had seen: 1.5 nats a phase for speckle.
-_STANDARD_ERRORS, _NATS_A_TERM, _NATS = 3.0, 2.0, 15.0
-# To add terms to a correction that is believed already takes only this share of the errors and the nats.
-_FURTHER = 0.5
 _FEW_BLOCKS = 3
+# More than a free phase brings to a line of speckle that it was fitted to, which is 1.5 nats.
+_NATS_A_TERM = 2.0
 _LEAST_PEAK = 0.97
+
+
+class _Proof(NamedTuple):
+    """A gain is believed if many blocks agree on it, or if a few stand far out of the others' scatter."""
+
+    standard_errors: float
+    nats: float
+
+    def is_met(self, gains: Real, faked: float, trials: int) -> bool:
+        chances = 2 * np.log(trials)
+        # Were the gains as likely to be losses, the variance of their sum would be the sum of their squares.
+        by_many = max(np.sqrt(self.standard_errors**2 + chances) * np.linalg.norm(gains), self.nats / 2)
+        by_few = self.nats + faked + chances + 1.5 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
+        return bool(gains.sum() > min(by_many, by_few))
+
+
+# For any correction at all, and for more terms in one that is believed already.
+_FIRST, _FURTHER = _Proof(3.0, 15.0), _Proof(1.5, 3.0)
 
 ZERO = "the image is all zero"
 UNLIT = "fewer than three pulses or Doppler bins light it"
@@ -113,36 +128,31 @@ class Method:
         return Estimate(phases[0], cost, dict(zip(found.simpler, phases[1:], strict=True)))
 
     def _checked(self, aperture: Aperture, estimate: Estimate, trials: int) -> Verdict:
-        lines, likelihood, zero = lines_of(aperture), aperture._likelihood, np.zeros(aperture.count)
-        blocks = np.unique((lines.place - lines.place.min()) // _BLOCK, return_inverse=True)[1]
-        models = _models(aperture, estimate)
-        before = likelihood.by_line(zero)[0]
-        fitted = {terms: likelihood.by_line(phase)[0] - before for terms, phase in models.items()}
-        best = None
+        lines, likelihood, cost = lines_of(aperture), aperture._likelihood, np.asarray(estimate.cost)
+        blocks = blocks_of(lines.place)
+        models, before = _models(aperture, estimate), likelihood.by_line(np.zeros(aperture.count))[0]
+        fitted = {terms: np.bincount(blocks, likelihood.by_line(phase)[0] - before) for terms, phase in models.items()}
+        terms, held_out = 0, list[_Score]()
         for scheme in (_by_block, _by_sample):
             # What an estimate has not gained on the lines that it saw, it will not gain on others.
-            room = {terms: gain - (fitted[best[0]] if best else 0) for terms, gain in fitted.items()}
-            if folds := list(scheme(lines, blocks, room)):
-                scores = in_threads(lambda fold: self._score(aperture, *fold), folds)
-                tests = np.maximum(sum(np.bincount(fold[2], minlength=len(blocks)) for fold in folds), 1)
-                gains = {terms: sum(score[terms].gain for score in scores) / tests for terms in models}
-                peaks = {terms: np.sum([score[terms].peaks for score in scores], axis=0) for terms in models}
-                # Faint lines are many, and may be artefacts. They must not outvote the image's bright scatterers.
-                harmless = [terms for terms, (was, now) in peaks.items() if now > _LEAST_PEAK * was]
-                terms = supported({key: np.bincount(blocks, gains[key]) * 1.0 for key in harmless}, trials)
-                if terms > (best[0] if best else 0):
-                    best = terms, [score[terms] for score in scores], gains[terms]
-        cost = np.asarray(estimate.cost)
-        if best is None:
-            return Verdict.none(aperture.count, SPECKLE if before.max() < _NATS else NO_GAIN, cost)
-        terms, held_out, gain = best
-        if np.bincount(lines.channel, gain).min() < -_NATS:
+            if max(gain.sum() for gain in fitted.values()) < (fitted[terms].sum() if terms else 0) + _FURTHER.nats:
+                break
+            folds, nats_a_term = scheme(lines, blocks, fitted)
+            scores = in_threads(lambda fold: self._score(aperture, *fold), folds)
+            by_model = {key: [score[key] for score in scores] for key in models if scores}
+            gains = {
+                key: np.bincount(blocks, _gain(each)) for key, each in by_model.items() if is_harmless(*_peaks(each))
+            }
+            if (found := supported(gains, trials, nats_a_term)) > terms:
+                terms, held_out = found, by_model[found]
+        if not terms:
+            return Verdict.none(aperture.count, SPECKLE if before.max() < _FIRST.nats else NO_GAIN, cost)
+        if np.bincount(lines.channel, _gain(held_out)).min() < -_FIRST.nats:
             warn("The channels do not share their phase error, and one was blurred. Give share_channels=False.")
         # The run on all lines may have stalled where another did not.
         phase = max([models[terms], *(score.phase for score in held_out)], key=lambda p: likelihood.by_line(p)[0].sum())
-        was, now = np.sum([score.peaks for score in held_out], axis=0)
         weight = aperture.lit * (likelihood(phase)[2] + 1e-9)
-        return Verdict(phase, weight, cost, terms, float(gain.sum()), (was, now))
+        return Verdict(phase, weight, cost, terms, float(_gain(held_out).sum()), _peaks(held_out))
 
     def _score(self, whole: Aperture, seen: Indices, fit: RangeLines, unseen: Indices, test: RangeLines) -> Any:
         """Each model's `_Score` when it is fitted to `fit`, which stands for the lines `seen`, and judged on `test`."""
@@ -153,39 +163,48 @@ class Method:
         before, peaks = likelihood.by_line(np.zeros(whole.count))
         for terms, phase in _models(whole, estimate).items():
             after, raised = likelihood.by_line(phase)
-            gain = np.bincount(unseen, after - before, whole.parts.shape[1]) * 1.0
+            gain = np.full(whole.parts.shape[1], np.nan)
+            gain[unseen] = after - before
             scores[terms] = _Score(phase, gain, (peaks.sum(), raised.sum()))
         return scores
 
 
-@dataclasses.dataclass(frozen=True)
-class _Score:
+class _Score(NamedTuple):
+    """One fold's estimate, the gain of each line (NaN unless it was held out), and those lines' peaks."""
+
     phase: Real
     gain: Real
     peaks: tuple[float, float]
 
 
-Fold = tuple[Indices, RangeLines, Indices, RangeLines]
+def _gain(scores: Sequence[_Score]) -> Real:
+    gains = np.array([score.gain for score in scores])
+    return np.nansum(gains, axis=0) / np.maximum(np.isfinite(gains).sum(axis=0), 1)
 
 
-def supported(gains: Mapping[int, Real], trials: int = 1) -> int:
-    """The number of terms, or 0, that independent held-out `gains` in nats support, given for rising numbers."""
+def _peaks(scores: Sequence[_Score]) -> tuple[float, float]:
+    return sum(score.peaks[0] for score in scores), sum(score.peaks[1] for score in scores)
+
+
+def blocks_of(place: Real) -> Indices:
+    """Numbers the blocks of lines at these ranges, in resolutions, from 0."""
+    return np.unique((place - place.min()) // _BLOCK, return_inverse=True)[1]
+
+
+def is_harmless(before: float, after: float) -> bool:
+    """Whether the summed power of the held-out peaks has held. Faint lines are many, and may be artefacts."""
+    return after > _LEAST_PEAK * before
+
+
+def supported(gains: Mapping[int, Any], trials: int = 1, nats_a_term: float = _NATS_A_TERM) -> int:
+    """The number of terms, or 0, that held-out `gains(block)` in nats support, given for rising numbers."""
     kept = 0
     for terms, gain in gains.items():
-        if _is_believed(gain, terms, 1, trials) and (
-            not kept or _is_believed(gain - gains[kept], terms - kept, _FURTHER, 1)
+        if _FIRST.is_met(gain, nats_a_term * terms, trials) and (
+            not kept or _FURTHER.is_met(gain - gains[kept], nats_a_term * (terms - kept), 1)
         ):
             kept = terms
     return kept
-
-
-def _is_believed(gains: Real, terms: int, caution: float, trials: int) -> bool:
-    chances = 2 * np.log(trials)
-    # Were the gains as likely to be losses, the variance of their sum would be the sum of their squares.
-    errors = np.sqrt((caution * _STANDARD_ERRORS) ** 2 + chances)
-    by_many = max(errors * np.linalg.norm(gains), caution * _NATS / 2)
-    by_few = caution * (_NATS + _NATS_A_TERM * terms) + chances + 1.5 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
-    return bool(gains.sum() > min(by_many, by_few))
 
 
 def _models(aperture: Aperture, estimate: Estimate) -> dict[int, Real]:
@@ -195,38 +214,42 @@ def _models(aperture: Aperture, estimate: Estimate) -> dict[int, Real]:
     return models | {int(aperture.lit.sum()) - 2: estimate.phase}
 
 
-def _by_block(lines: RangeLines, blocks: Indices, room: Mapping[int, Real]) -> Iterator[Fold]:
+Folds = tuple[list[tuple[Indices, RangeLines, Indices, RangeLines]], float]
+"""For each fold the lines to fit and to judge, by index and as data; and the nats that a term could fake."""
+
+
+def _by_block(lines: RangeLines, blocks: Indices, fitted: Mapping[int, Any]) -> Folds:
     """Each fold holds out a few runs of neighbouring blocks."""
     count = blocks.max() + 1
-    if count > 1 and max(gain.sum() for gain in room.values()) > _NATS / 2:
-        folds = blocks * min(count, 4 * _FOLDS) // count % _FOLDS
-        for fold in np.unique(folds):
-            seen, unseen = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-            yield seen, lines[seen], unseen, lines[unseen]
+    folds = blocks * min(count, 4 * _FOLDS) // count % _FOLDS
+    splits = [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in np.unique(folds) if count > 1]
+    return [(seen, lines[seen], unseen, lines[unseen]) for seen, unseen in splits], _NATS_A_TERM
 
 
-def _by_sample(lines: RangeLines, blocks: Indices, room: Mapping[int, Real]) -> Iterator[Fold]:
+def _by_sample(lines: RangeLines, blocks: Indices, fitted: Mapping[int, Any]) -> Folds:
     """For a scene of so few scatterers that no others can vouch for them, two halves of each one's samples.
 
     The sum and the difference of its line and an empty one are what the even and the odd samples of each pulse give.
-    Both hold the scatterer, and their noise is independent. The lines that are not split are held out from both.
+    Both hold the scatterer, and their noise is independent.
     """
-    sums = {terms: np.bincount(blocks, gain) for terms, gain in room.items()}
     margins = {
-        terms: ranked[-_FEW_BLOCKS:].sum() - _NATS - _NATS_A_TERM * terms - 4 * np.linalg.norm(ranked[:-_FEW_BLOCKS])
-        for terms, ranked in zip(sums, np.sort(list(sums.values())), strict=True)
+        terms: ranked[-_FEW_BLOCKS:].sum() - 1.5 * terms - 3 * np.linalg.norm(ranked[:-_FEW_BLOCKS])
+        for terms, ranked in zip(fitted, np.sort(list(fitted.values())), strict=True)
     }
-    if max(margins.values()) < 0:
-        return
-    by_block = sums[max(margins, key=margins.__getitem__)]
-    is_few = by_block >= max(np.sort(by_block)[-_FEW_BLOCKS:][0], by_block.max() / 4)
-    few, rest = np.flatnonzero(is_few[blocks]), np.flatnonzero(~is_few[blocks])
-    empty = rest[np.argsort(np.linalg.norm(lines.signal[:, rest], axis=0))][: len(few)]
+    if max(margins.values()) < _FIRST.nats:
+        return [], _NATS_A_TERM
+    gain = fitted[max(margins, key=margins.__getitem__)]
+    is_few = gain >= max(np.sort(gain)[-_FEW_BLOCKS:][0], gain.max() / 4)
+    power = np.abs(lines.signal) ** 2
+    level = power.mean(axis=0)
+    is_few = is_few[blocks] & (level > level[is_few[blocks]].max() / 100)
+    few, rest = np.flatnonzero(is_few), np.flatnonzero(~is_few)
+    empty = rest[np.argsort(level[rest])][: len(few)]
     noise = np.zeros((lines.count, len(few)), np.complex64)
     noise[:, : len(empty)] = lines.signal[:, empty]
-    unseen = np.r_[few, np.setdiff1d(rest, empty)]
-    for sign in (1, -1):
-        fit, test = lines[few], lines[unseen]
-        fit.signal += sign * noise
-        test.signal[:, : len(few)] -= sign * noise
-        yield few, fit, unseen, test
+    halves = [dataclasses.replace(lines[few], signal=lines.signal[:, few] + sign * noise) for sign in (1, -1)]
+    # The halves share any clutter too. Its power fluctuates from part to part, and a point's does not.
+    floor = np.mean(np.abs(noise) ** 2, axis=0)
+    shared = np.sum(power[:, few].var(axis=0) - floor * (2 * level[few] - floor))
+    clutter = np.clip(2 * shared / (np.sum((level[few] - floor) ** 2) + 1e-30), 0.1, 1)
+    return [(few, halves[0], few, halves[1]), (few, halves[1], few, halves[0])], _NATS_A_TERM * float(clutter)
