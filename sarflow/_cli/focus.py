@@ -126,8 +126,6 @@ def focus(
         raise sf.SarflowError(
             "--no-require-evidence and --share-channels steer autofocus. Add --autofocus auto, or leave them out."
         )
-    if recoverer and share_channels:
-        raise sf.SarflowError("--recover autofocuses each channel alone. Leave out --share-channels.")
     limits = _limits(roi or ())
     # An option goes to the outermost plugin that has it.
     rest = keywords(options, sf.recover if recoverer else sf.autofocus if autofocuser else sf.focus)
@@ -149,7 +147,8 @@ def focus(
         # Without any of its options, the grid is left to the focuser.
         imaging: dict[str, Any] = {"grid": grid.grid(data) if flags else None, "window": taper, "device": device}
         if recoverer or autofocuser:
-            imaging |= {"focuser": method, "focuser_options": rest, "require_evidence": require_evidence}
+            imaging |= {"focuser": method, "focuser_options": rest}
+            imaging |= {"require_evidence": require_evidence, "share_channels": share_channels}
             # One plugin alone could not suggest another's option that was meant.
             known = {*outer, *inner, *([] if "image" in data else _option_names(Focuser, method))}
             if strays := [key for key in rest if key not in known]:
@@ -159,7 +158,7 @@ def focus(
                 data, recoverer, autofocuser, autofocus_options=of_autofocuser, **imaging, **of_recoverer
             )
         elif autofocuser:
-            imaging |= {"roi": limits or None, "max_pixels": max_pixels, "share_channels": share_channels}
+            imaging |= {"roi": limits or None, "max_pixels": max_pixels}
             image = sf.autofocus(data, autofocuser, **imaging, **of_autofocuser)
         else:
             image = sf.focus(data, method, **imaging, **rest)

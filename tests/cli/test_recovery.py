@@ -72,7 +72,9 @@ def test_recovery_autofocuses_unless_told_not_to(focus, run):
 
 def test_each_channel_is_described(focus, run, stores):
     assert rows(run("info", stores / "pair.zarr"))["Shape"].startswith("2 x 45 x 34 (channel")
-    focus("pair", "--recover fista -o iterations=4")
+    image, said = focus("pair", "--recover fista -o iterations=4 --no-share-channels")
+    assert image.history[-1]["options"]["autofocus"]["options"]["share_channels"] is False
+    assert said.count("Autofocus: ") == 2
     assert "in 4 rounds (channel VV)" in run("info", "out.zarr").out
 
 
@@ -94,7 +96,6 @@ def test_each_option_reaches_the_first_plugin_that_has_it(focus):
         ("few", "--recover mlrsd -o level=3", "Did you mean 'levels'"),
         ("few", "--recover mlrsd --roi range=0:1", "Leave out --roi"),
         ("few", "--recover fista -o step=50", "diverged"),
-        ("pair", "--recover mlrsd --share-channels", "each channel alone"),
         ("few", "--autofocus auto", "Add --recover"),
         ("raw", "--recover mlrsd", "needs compressed echoes"),
         ("image", "--recover mlrsd", "needs compressed echoes"),

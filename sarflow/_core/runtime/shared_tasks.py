@@ -25,7 +25,7 @@ def settled(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
 
     def cut(array: da.Array) -> da.Array:
         layers = {name: known.get(name, layer) for name, layer in array.dask.layers.items()}
-        needs = {name: set() if name in known else needed for name, needed in array.dask.dependencies.items()}
+        needs = {name: set[str]() if name in known else needed for name, needed in array.dask.dependencies.items()}
         return da.Array(HighLevelGraph(layers, needs), array.name, array.chunks, meta=array)
 
     return dataset.assign({name: dataset[name].variable.copy(data=cut(array)) for name, array in lazy.items()})
