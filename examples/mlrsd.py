@@ -172,8 +172,7 @@ def draw_convergence(results: dict[str, Images]) -> Figure:
     return figure
 
 
-def run_simulated(scenes: list[np.ndarray], quick: bool) -> dict[str, Figure]:
-    samplings = 1 if quick else 5
+def run_simulated(scenes: list[np.ndarray], samplings: int, quick: bool) -> dict[str, Figure]:
     results = [simulated_trials(scene, samplings, {}) for scene in scenes]
     print_table("The default loop", scenes, results)
     firsts = {f"Scene {number}": trials[0] for number, trials in enumerate(results, 1)}
@@ -199,6 +198,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where to write the figures")
     parser.add_argument("picture", type=Path, nargs="?", help="a SAR magnitude picture to simulate from")
     parser.add_argument("--quick", action="store_true", help="one small scene, one sampling, the default loop")
+    parser.add_argument("--samplings", type=int, default=5, help="how many random samplings to average over")
     parser.add_argument("--measured", action="store_true", help="Gotcha and RADARSAT-1 echoes, from SARFLOW_DATA")
     arguments = parser.parse_args()
     data = Path(os.environ["SARFLOW_DATA"]) if os.environ.get("SARFLOW_DATA") else None
@@ -217,7 +217,7 @@ def main() -> None:
         else:
             scenes = crops(picture, size)[: 1 if arguments.quick else 2] if picture else [synthetic(size)]
             print(f"Simulated from {picture or 'a synthetic scene'}")
-            figures = run_simulated(scenes, arguments.quick)
+            figures = run_simulated(scenes, 1 if arguments.quick else max(arguments.samplings, 1), arguments.quick)
     print()
     for name, figure in figures.items():
         figure.savefig(path := arguments.folder / name)
