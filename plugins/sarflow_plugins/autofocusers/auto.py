@@ -36,7 +36,7 @@ class Auto(Autofocuser[Options]):
 
     def estimate(self, aperture: Aperture, options: Options) -> Estimate:
         coarse = [preserve_features(aperture, COARSE).phase, Pga().estimate(aperture, _GRADIENT).phase]
-        smoothed = [fits for phase in coarse if (fits := aperture.smoothed(phase))]
+        smoothed = [smooth for phase in coarse if (smooth := aperture.smoothed(phase))]
         best = max(_tried(aperture, phase) for phase in np.outer(_DEFOCUS, aperture.terms(1)))
         fits: dict[int, Real] = {}
         for count in aperture.freedoms:

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, PositiveInt, TypeAdapter, model_validator
 
-from sarflow.plugin import Aperture, Autofocuser, Estimate, Real, warn
+from sarflow.plugin import Aperture, Autofocuser, Complex, Estimate, Real, warn
 from sarflow_plugins.autofocusers.lines import (
     LineOptions,
     PgaOptions,
@@ -87,7 +87,8 @@ def weighted_mean(
         ready = np.flatnonzero((lines.gain @ known > needed)[waiting])
         taken = ready[: max(int(together * (len(order) - len(waiting))), 1)] if len(ready) else [0]
         batch, waiting = waiting[taken], np.delete(waiting, taken)
-        gain, rest = lines.gain[batch], lines.signal[batch] * phasor(-estimate)
+        gain = lines.gain[batch]
+        rest: Complex = lines.signal[batch] * phasor(-estimate)
         shared = gain * known
         if shared.any():
             rest = without_doppler(rest, peak_frequency(rest * known))

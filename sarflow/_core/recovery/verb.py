@@ -94,7 +94,7 @@ def recover(
     echoes, measured, sampling = unpack(compressed, "recover")
     plan = Plan.make(echoes, focuser, grid, window, focuser_options or {}, device)
     signals = list(measured.data) if "channel" in measured.dims else [measured.data]
-    each, by_index = channels(echoes), {}
+    each, by_index = channels(echoes), dict[int, xr.Dataset]()
     for group in channel_groups(echoes, share_channels, autofocuser) if autofocuser else [range(len(each))]:
         found = _together([each[index] for index in group], [signals[index] for index in group], sampling, plan, loop)
         by_index |= zip(group, found, strict=True)

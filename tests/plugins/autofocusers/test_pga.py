@@ -120,7 +120,7 @@ def test_a_lone_point_among_empty_lines_is_restored(method):
     sharp = np.zeros((128, 8), complex)
     sharp[40, 3] = 1
     blurred = with_doppler_error(sharp, np.fft.ifftshift(smooth_error(128, peak=2)))
-    assert correlation(sf.autofocus(sf.from_image(blurred), method, require_evidence=False), sharp) > 0.99
+    assert correlation(sf.autofocus(sf.from_image(blurred), method), sharp) > 0.99
 
 
 @both
