@@ -1,7 +1,8 @@
 """The default: the likeliest error for each number of terms, from one term to one phase a part.
 
 Each fit starts from the likeliest of the last one and of what FPA and PGA find, since a descent alone stalls on an
-error that oscillates or is rough. sarflow's check of the evidence then chooses among the fits.
+error that oscillates or is rough. A scene of a few points is finished by a fit to their echoes. sarflow's check of the
+evidence then chooses among the results.
 """
 
 from collections import deque
@@ -16,6 +17,7 @@ from sarflow_plugins.autofocusers.entropy import entropy
 from sarflow_plugins.autofocusers.fpa import COARSE, preserve_features
 from sarflow_plugins.autofocusers.lines import PgaOptions
 from sarflow_plugins.autofocusers.pga import Pga
+from sarflow_plugins.autofocusers.point_fit import fit_points
 
 _GRADIENT = PgaOptions(lines=32, rounds=6, shrink=0.65)
 # The quadratic errors that are tried first, in radians RMS.
@@ -39,13 +41,18 @@ class Auto(Autofocuser[Options]):
         smoothed = [smooth for phase in coarse if (smooth := aperture.smoothed(phase))]
         best = max(_tried(aperture, phase) for phase in np.outer(_DEFOCUS, aperture.terms(1)))
         fits: dict[int, Real] = {}
+        merits = []
         for count in aperture.freedoms:
             best = max([best, *(_tried(aperture, starts[count]) for starts in smoothed)])
             best = _climb(aperture, best, aperture.terms(count))
             fits[count] = best.phase
+            merits.append(best.likelihood - 2 * count)
             report_progress("Fitting", len(fits), len(aperture.freedoms) + 1)
         best = _climb(aperture, max([best, *(_tried(aperture, phase) for phase in coarse)]), None)
-        free = _between_pixels(aperture, aperture.without_shift(best.phase))
+        merits.append(best.likelihood - 2 * aperture.lit.sum())
+        if (free := fit_points(aperture, [*fits.values(), best.phase][np.argmax(merits)])) is not None:
+            fits |= aperture.smoothed(free)
+        free = _between_pixels(aperture, aperture.without_shift(best.phase) if free is None else free)
         return Estimate(free, [entropy(aperture.image(phase)) for phase in (0 * free, *fits.values(), free)], fits)
 
 

@@ -150,7 +150,9 @@ class Method:
         if np.bincount(lines.channel, _gain(held_out)).min() < -_FIRST.nats:
             warn("The channels do not share their phase error, and one was blurred. Give share_channels=False.")
         # The run on all lines may have stalled where another did not.
-        phase = max([models[terms], *(score.phase for score in held_out)], key=lambda p: likelihood.by_line(p)[0].sum())
+        phase, rival = models[terms], max((s.phase for s in held_out), key=lambda p: likelihood.by_line(p)[0].sum())
+        if np.sum(likelihood.by_line(rival)[0] - before) > 1.03 * fitted[terms].sum() + _FURTHER.nats:
+            phase = rival
         weight = aperture.lit * (likelihood(phase)[2] + 1e-9)
         return Verdict(phase, weight, cost, terms, float(_gain(held_out).sum()), _peaks(held_out))
 

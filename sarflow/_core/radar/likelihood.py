@@ -22,9 +22,9 @@ _EPSILON, _A = 0.03, 3.0
 _OVERSAMPLING = 2
 # A point's sidelobes would be the background of a line whose mean power is this many times its median. So such a
 # line is tapered, over this share of the aperture at each end.
-_BRIGHT, _TAPER = 20.0, 0.12
-# The least background, over a line's mean power. It is some 60 dB below a lone point.
-_DARKEST = 1e-4
+_BRIGHT, _TAPER = 5.0, 0.12
+# The least background, over a line's mean power. Below it, a phase would gain by reshaping a point's sidelobes.
+_DARKEST = 1e-2
 # One over the curvature of a pixel's log-likelihood by ln σ², for speckle.
 _STRIDE = 1.25
 
