@@ -48,7 +48,6 @@ def autograd_step(scene: Spotlight) -> Callable[[], None]:
 
 def main() -> None:
     scene = Spotlight(384)
-    # A bright point keeps the scene from being dismissed as noise.
     echoes: xr.Dataset = scene.echoes.assign(signal=scene.echoes["signal"] + 1)
 
     def run(method: str, steps: int, focuser: str = "backprojection") -> Callable[[], object]:

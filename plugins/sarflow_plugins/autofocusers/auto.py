@@ -25,7 +25,8 @@ _DEFOCUS = (0, -1, 1, -2.5, 2.5, -6, 6)
 # The most steps of a climb, the longest in radians RMS, and the expected gain in nats a term at which it stops.
 _STEPS, _LONGEST_STEP, _SETTLED = 20, 0.7, 0.01
 _MOST_FITS, _TRIALS = 9, 6
-_CLEAR_GAIN = 0.02
+# A correction of so many radians RMS may move the scene, for this factor on the sharpness.
+_LARGE, _CLEAR_GAIN = 1.0, 1.05
 
 
 class Auto(Autofocuser[Options]):
@@ -52,7 +53,9 @@ class Auto(Autofocuser[Options]):
         merits.append(best.likelihood - 2 * aperture.lit.sum())
         if (free := fit_points(aperture, [*fits.values(), best.phase][np.argmax(merits)])) is not None:
             fits |= aperture.smoothed(free)
-        free = _between_pixels(aperture, aperture.without_shift(best.phase) if free is None else free)
+        free = aperture.without_shift(best.phase) if free is None else free
+        free = free + _between_pixels(aperture, free)
+        fits = {count: phase + _between_pixels(aperture, phase) for count, phase in fits.items()}
         return Estimate(free, [entropy(aperture.image(phase)) for phase in (0 * free, *fits.values(), free)], fits)
 
 
@@ -108,15 +111,19 @@ def _line_search(aperture: Aperture, fit: _Fit, direction: Real) -> tuple[float,
 
 
 def _between_pixels(aperture: Aperture, phase: Real) -> Real:
-    """A rough `phase` with the shift of up to half a pixel that is clearly sharpest, if one is.
+    """What to add to a large `phase` for the shift of up to half a pixel that is clearly sharpest, if one is.
 
-    The data does not fix its shift, and a scatterer that falls between pixels loses up to 4 dB.
+    The data does not fix the shift that finely, and a scatterer that falls between pixels loses up to 4 dB.
     """
-    if aperture.parts.pixel_slope is None or aperture.smoothed(phase):
-        return phase
+    if aperture.parts.pixel_slope is None or phase.std() < _LARGE:
+        return 0 * phase
     pixel = aperture.parts.pixel_slope * (np.arange(aperture.count) - (aperture.count - 1) / 2)
-    # The entropy repeats with each pixel of shift, so three values give its first harmonic.
+
+    def sharpness(added: Real) -> float:
+        return float(np.sum(np.abs(aperture.image(phase + added)).astype(np.float64) ** 4))
+
+    # The sharpness repeats with each pixel of shift, so three values give its first harmonic.
     shifts = np.array([0, 1, -1]) / 3
-    entropies = [entropy(aperture.image(phase + shift * pixel)) for shift in shifts]
-    best = phase + np.angle(-np.exp(2j * np.pi * shifts) @ entropies) / (2 * np.pi) * pixel
-    return best if entropy(aperture.image(best)) < entropies[0] - _CLEAR_GAIN else phase
+    values = [sharpness(shift * pixel) for shift in shifts]
+    best = np.angle(np.exp(2j * np.pi * shifts) @ values) / (2 * np.pi) * pixel
+    return best if sharpness(best) > _CLEAR_GAIN * values[0] else 0 * phase

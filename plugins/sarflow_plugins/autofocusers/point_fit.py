@@ -65,9 +65,10 @@ def _detected(lines: Complex, envelopes: Real) -> Complex:
 
 def _point(lines: Complex, envelopes: Real) -> Complex:
     """The one point that best fits each of `lines`."""
-    tone = np.exp(2j * np.pi * np.outer(peak_frequency(lines), np.arange(lines.shape[1])))
+    tone: Complex = np.exp(2j * np.pi * np.outer(peak_frequency(lines), np.arange(lines.shape[1])))
     tone *= np.exp(1j * np.angle(np.vecdot(tone, lines)))[:, None]
-    return tone * ((lines * tone.conj()).real @ envelopes @ envelopes.T)
+    tone *= (lines * tone.conj()).real @ envelopes @ envelopes.T
+    return tone
 
 
 def _energy(lines: Complex) -> Real:

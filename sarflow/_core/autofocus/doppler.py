@@ -60,19 +60,19 @@ def azimuth_aperture(
     (azimuth, rows), (across, ranges) = coords.items()
     if lines.distinct:
         kept = originals(columns)
-        columns, lines = columns[:, kept], lines._replace(index=lines.index[kept], place=lines.place[kept])
+        columns, lines = columns[:, kept], lines._replace(columns=lines.columns[kept], place=lines.place[kept])
     inside = None
     if len(lines.rows) < len(rows):
         inside = np.broadcast_to(np.isin(np.arange(len(rows)), lines.rows)[:, None], columns.shape)
     filled = float(columns.any(axis=1).mean())
     spectrum = CPU.fft(columns, norm="forward")[bins]
-    if lines.distinct and len(lines.index) >= 8:
+    if lines.distinct and len(lines.columns) >= 8:
         spectrum = _without_flashes(spectrum)
     settings: dict[str, Any] = {"device": device, "pixel_slope": 2 * np.pi / len(rows), "_faint": _OUT_OF_BAND}
     parts = RangeLines(
-        spectrum, len(rows), lines.place, 0 * lines.index, inside, filled if 0.1 < filled < 0.95 else 1.0, **settings
+        spectrum, len(rows), lines.place, 0 * lines.columns, inside, filled if 0.1 < filled < 0.95 else 1.0, **settings
     )
-    return line_aperture(parts, {azimuth: rows[:, None], across: ranges[lines.index]}, azimuth)
+    return line_aperture(parts, {azimuth: rows[:, None], across: ranges[lines.columns]}, azimuth)
 
 
 def _without_flashes(spectrum: Complex) -> Complex:

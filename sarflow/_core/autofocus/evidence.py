@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from sarflow._core.base.arrays import Real
@@ -43,7 +44,7 @@ class _Proof(NamedTuple):
         chances = 2 * np.log(trials)
         # Were the gains as likely to be losses, the variance of their sum would be the sum of their squares.
         by_many = max(np.sqrt(self.standard_errors**2 + chances) * np.linalg.norm(gains), self.nats / 2)
-        by_few = self.nats + faked + chances + 1.5 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
+        by_few = self.nats + faked + chances + 2 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
         return bool(gains.sum() > min(by_many, by_few))
 
 
@@ -116,6 +117,27 @@ class Method:
             if self.is_checked:
                 return self._checked(aperture, estimate, trials)
         return Verdict(estimate.phase, aperture.lit, np.asarray(estimate.cost), int(aperture.lit.sum()) - 2)
+
+    def verdict_by_band(self, whole: Aperture, lower: Aperture, upper: Aperture) -> Verdict:
+        """For an image that no FFT along its lines can form: each half of the band judges the other's estimate.
+
+        A line's gain is the rise of its peak over its background, which is the log-likelihood of one point.
+        """
+        verdict = dataclasses.replace(self, is_checked=False).verdict(whole)
+        if not self.is_checked or verdict.reason:
+            return verdict
+        labels, peaks = np.unique(whole.lines), []
+        for fit, test in ((lower, upper), (upper, lower)):
+            with muted():
+                phase = dataclasses.replace(self, is_checked=False).verdict(fit).phase
+            before, after = (np.abs(image).astype(float) ** 2 for image in (test.initial, test.image(phase)))
+            background = ndimage.median(np.maximum(before, after), whole.lines, labels) + 1e-6 * before.max() + 1e-300
+            peaks.append([background, *(ndimage.maximum(power, whole.lines, labels) for power in (before, after))])
+        background, before, after = np.mean(peaks, axis=0)
+        gains = np.bincount(blocks_of(labels * 1.0), (after - before) / np.maximum(background, 1e-3 * before))
+        if not supported({verdict.freedom: gains}):
+            return Verdict.none(whole.count, NO_GAIN, verdict.cost)
+        return dataclasses.replace(verdict, evidence=float(gains.sum()), peaks=(before.sum(), after.sum()))
 
     def _estimate(self, aperture: Aperture) -> Estimate:
         found = self.plugin.estimate(aperture, self.options)
@@ -223,25 +245,29 @@ Folds = tuple[list[tuple[Indices, RangeLines, Indices, RangeLines]], float]
 def _by_block(lines: RangeLines, blocks: Indices, fitted: Mapping[int, Any]) -> Folds:
     """Each fold holds out a few runs of neighbouring blocks."""
     count = blocks.max() + 1
-    folds = blocks * min(count, 4 * _FOLDS) // count % _FOLDS
+    runs = np.arange(count) * min(count, 4 * _FOLDS) // count
+    # The runs are dealt out best first, so that no fold holds all that there is to go by.
+    merit = np.bincount(runs, max(fitted.items(), key=lambda pair: pair[1].sum() - _NATS_A_TERM * pair[0])[1])
+    folds = (np.argsort(np.argsort(-merit)) % _FOLDS)[runs[blocks]]
     splits = [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in np.unique(folds) if count > 1]
     return [(seen, lines[seen], unseen, lines[unseen]) for seen, unseen in splits], _NATS_A_TERM
 
 
 def _by_sample(lines: RangeLines, blocks: Indices, fitted: Mapping[int, Any]) -> Folds:
-    """For a scene of so few scatterers that no others can vouch for them, two halves of each one's samples.
+    """For scatterers at one range, which no others can vouch for, two halves of their samples.
 
     The sum and the difference of its line and an empty one are what the even and the odd samples of each pulse give.
     Both hold the scatterer, and their noise is independent.
     """
-    margins = {
-        terms: ranked[-_FEW_BLOCKS:].sum() - 1.5 * terms - 3 * np.linalg.norm(ranked[:-_FEW_BLOCKS])
-        for terms, ranked in zip(fitted, np.sort(list(fitted.values())), strict=True)
-    }
-    if max(margins.values()) < _FIRST.nats:
+    margins = {}
+    for terms, gain in fitted.items():
+        is_near = np.abs(np.arange(len(gain)) - gain.argmax()) <= 1
+        margins[gain[is_near].sum() - 1.5 * terms - 3 * np.linalg.norm(gain[~is_near])] = is_near & (
+            gain >= gain.max() / 4
+        )
+    if max(margins) < _FIRST.nats:
         return [], _NATS_A_TERM
-    gain = fitted[max(margins, key=margins.__getitem__)]
-    is_few = gain >= max(np.sort(gain)[-_FEW_BLOCKS:][0], gain.max() / 4)
+    is_few = margins[max(margins)]
     power = np.abs(lines.signal) ** 2
     level = power.mean(axis=0)
     is_few = is_few[blocks] & (level > level[is_few[blocks]].max() / 100)

@@ -52,7 +52,9 @@ class Job:
         operators, signals = [plan.operator(channel) for channel in group], list(map(vetted_signal, group))
 
         def images(signals: Sequence[da.Array]) -> list[xr.Dataset]:
-            return [plan.dataset(*pair, pair[1].forward(x)) for *pair, x in zip(group, operators, signals, strict=True)]
+            return [
+                plan.dataset(c, each, each.forward(x)) for c, each, x in zip(group, operators, signals, strict=True)
+            ]
 
         blurred = images(signals)
         if any(own := [self._refocus(channel, plan) for channel in group]):
@@ -61,8 +63,12 @@ class Job:
             return self.on_images(blurred)
         count = group[0].sizes["pulse"]
         if plan.imaging.grid is None or self.method.is_published:
-            apertures = list(map(self._on_pixels, group, [plan] * len(group), operators, blurred))
-            verdict = self._verdict(apertures)
+            patches = self._patches(group[0], plan, operators[0], blurred[0])
+            verdict = self._verdict(
+                [self._on_pixels(*each, patches) for each in zip(group, operators, blurred, strict=True)]
+            )
+        elif stretches.is_scanning(group[0]):
+            verdict = self._by_band(group[0], plan, blurred[0])
         else:
             verdict = self._by_stretch(group, plan.imaging.grid, self.limits(blurred[0]))
         found = self._variables(verdict, "pulse", count)
@@ -98,15 +104,24 @@ class Job:
         verdicts = [self._verdict(survey.apertures(data, self.max_pixels), len(spans)) for survey in surveys]
         return dask.delayed(stretches.stitched, pure=True)(verdicts, [stretch.pulses for stretch in spans])
 
-    def _on_pixels(self, channel: xr.Dataset, plan: Plan, operator: Operator, blurred: xr.Dataset) -> Any:
-        """The Delayed aperture of the focuser's own image."""
+    def _by_band(self, channel: xr.Dataset, plan: Plan, blurred: xr.Dataset) -> Any:
+        whole = as_phase_history(channel)[0]
+        middle = whole.sizes["sample"] // 2
+        bands = whole, whole.isel(sample=slice(middle)), whole.isel(sample=slice(middle, None))
+        patches = self._patches(channel, plan, plan.operator(whole), blurred)
+        apertures = [self._on_pixels(band, plan.operator(band), blurred, patches) for band in bands]
+        return dask.delayed(self.device.task(Method.verdict_by_band), pure=True)(self.method, *apertures)
+
+    def _patches(self, channel: xr.Dataset, plan: Plan, operator: Operator, blurred: xr.Dataset) -> Any:
         region = regions.region_of_interest(image_coords(blurred), self.roi)
         rows, columns = (np.arange(size)[part] for size, part in zip(operator.image_shape, operator.kept, strict=True))
-        chosen = regions.of_echoes(
-            channel, plan, (rows[region[0]], columns[region[1]]), self.max_pixels or _ECHO_PIXELS
-        )
-        patches, look = dask.delayed(chosen, pure=True), doppler.Look.of(blurred) if has_geometry(blurred) else None
+        region = rows[region[0]], columns[region[1]]
+        return dask.delayed(regions.of_echoes(channel, plan, region, self.max_pixels or _ECHO_PIXELS), pure=True)
+
+    def _on_pixels(self, channel: xr.Dataset, operator: Operator, blurred: xr.Dataset, patches: Any) -> Any:
+        """The Delayed aperture of the focuser's own image."""
         parts = operator.parts(vetted_signal(channel), patches)
+        look = doppler.Look.of(blurred) if has_geometry(blurred) else None
         return dask.delayed(pulse_aperture, pure=True)(parts, patches, operator.coords, look)
 
     def _by_wedge(self, group: Sequence[xr.Dataset], coords: Mapping[str, Real], region: Patch) -> Any:
@@ -150,7 +165,7 @@ class Job:
 
 def _verdict(method: Method, channels: Sequence[Aperture], max_pixels: int | None, trials: int) -> Verdict:
     if method.is_published:
-        return method.verdict(*channels)
+        return method.verdict(channels[0])
     channels = [in_lines(aperture, max_pixels) for aperture in channels]
     lines = RangeLines.joined(list(map(lines_of, channels)))
     coords = {dim: np.hstack([aperture.coords[dim] for aperture in channels]) for dim in channels[0].coords}

@@ -86,7 +86,7 @@ def of_image(image: da.Array, region: Patch, most: int) -> Any:
 class Columns(NamedTuple):
     """Range lines of an `(azimuth, range)` image, with their ranges in resolutions and the rows that count."""
 
-    index: Indices
+    columns: Indices
     place: Real
     rows: Indices
     distinct: bool

@@ -40,6 +40,14 @@ class Stretch:
     aim: Real
 
 
+def is_scanning(channel: xr.Dataset) -> bool:
+    """Whether the beam passes over a point within a look's pulses. It is then the beam that resolves azimuth."""
+    if (beam := Beam.of(channel)) is None or len(beam.ahead) < 2:
+        return False
+    step = np.median(np.linalg.norm(np.diff(beam.ahead, axis=0), axis=1))
+    return bool(step * _SHORTEST_LOOK > np.radians(beam.width_deg))
+
+
 def layout(phase_history: xr.Dataset, grid: Grid, length: int | None = None) -> tuple[list[slice], list[Stretch]]:
     """Blocks of pulses short enough to be a look, and stretches that overlap by half, by default of a few dwells.
 

@@ -75,7 +75,7 @@ def autofocus(
         source = prepare(data, "autofocus")
         plan = Plan.make(source, focuser, grid, window, focuser_options or {}, device)
         source, run = stamp(source, kind, plan.step()), functools.partial(job.on_echoes, plan=plan)
-    each, by_index = channels(source), {}
+    each, by_index = channels(source), dict[int, xr.Dataset]()
     for group in channel_groups(source, share_channels, job.method):
         by_index |= zip(group, run([each[index] for index in group]), strict=True)
     results = [by_index[index] for index in range(len(each))]

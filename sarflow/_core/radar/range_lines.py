@@ -101,10 +101,11 @@ class RangeLines(Parts):
         near = (peak + np.arange(-9, 10)[:, None]) % size, line
         upper, lower = (_summit(np.abs(whole[near] + sign * beat[near])) for sign in (1, -1))
         shifts = (peak - (upper - lower) / self.band_split) / size - 0.5
-        weights = power[peak, line] / (np.median(power, axis=0) + 1e-4 * power.mean(axis=0) + 1e-30)
+        weights = power[peak, line].astype(np.float64) + 1e-30
         mean = np.angle(weights @ np.exp(2j * np.pi * shifts)) / (2 * np.pi)
         around = (shifts - mean + 0.5) % 1 - 0.5
-        return float(mean + np.quantile(around, 0.5, weights=weights + 1e-30, method="inverted_cdf"))
+        quantiles = np.quantile(around, np.linspace(0.25, 0.75, 11), weights=weights, method="inverted_cdf")
+        return float(mean + quantiles.mean())
 
     def _confined(self, image: Complex) -> Complex:
         return image if self.inside is None else image * self.inside

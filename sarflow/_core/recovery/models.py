@@ -207,8 +207,8 @@ class DopplerModel(Model):
         lazy = da.from_array(image, chunks=-1, name=False)
         chosen = regions.of_range_lines([lazy], (np.arange(len(image)), columns), *self.line_choice)
         lines = chosen.compute(scheduler="synchronous")
-        bins = azimuth_bins([image[:, lines.index]])
-        aperture = azimuth_aperture(image[:, lines.index], bins, lines, self.operator.coords, self.operator.device)
+        bins = azimuth_bins([image[:, lines.columns]])
+        aperture = azimuth_aperture(image[:, lines.columns], bins, lines, self.operator.coords, self.operator.device)
         return _centred(aperture, so_far[bins], estimate(aperture))[np.argsort(bins)]
 
 

@@ -28,7 +28,7 @@ def test_another_grid_gets_the_estimate_of_the_whole_scene(grid):
     echoes = with_error(spotlight(), ERROR)
     whole, other = (sf.autofocus(echoes, grid=each)["phase_error"].values for each in (GRID, grid))
     assert np.std(other - whole) < 0.05
-    assert residual(other, ERROR) < 0.25
+    assert residual(other, ERROR) < 0.1
 
 
 def test_scatterers_on_a_terrain():

@@ -166,7 +166,7 @@ def test_channels_share_one_estimate(look_deg, share):
     result = sf.autofocus(pair(look_deg, [ERROR, ERROR + 1]), grid=GRID, share_channels=share).compute()
     assert result["phase_error"].dims == result["corrected"].dims == ("channel", "pulse")
     np.testing.assert_array_equal(*result["phase_error"])
-    assert residual(result["phase_error"].values[0], ERROR) < 0.25
+    assert residual(result["phase_error"].values[0], ERROR) < 0.1
     assert np.angle(np.divide(*result["image"].sel(x=3, y=2).values[::-1])) == pytest.approx(1, abs=0.1)
 
 

@@ -45,7 +45,6 @@ def test_two_dimensions_beat_one():
     assert levels_db(two, reference, scene).min() > levels_db(one, reference, scene).min() + 3
 
 
-@pytest.mark.xfail(reason="Range lines take Doppler for bearing, which it is not in a forward scan")
 @pytest.mark.parametrize("seed", [0, 2])
 def test_one_dimension_is_enough_for_one_target_a_beam(seed):
     scene = [(90.0, -5.0, 1.0), (100.0, 0.0, 0.5), (110.0, 5.0, 0.25)]
