@@ -22,12 +22,14 @@ from sarflow._core.plugins.kinds import (
     Sensor,
     Source,
 )
+from sarflow._core.plugins.kinds.autofocuser import TrackAutofocuser, TrackEstimate
 from sarflow._core.plugins.kinds.regularizer import View
 from sarflow._core.plugins.registry import hookimpl, register
 from sarflow._core.psf.spectrum import baseband
 from sarflow._core.radar.aperture import Aperture, Estimate
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, half_path, is_spotlight, look_direction
 from sarflow._core.radar.beam import Beam
+from sarflow._core.radar.echo_reader import EchoReader
 from sarflow._core.radar.geodesy import LocalFrame
 from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.parts import Indices, Parts, Patch
@@ -50,6 +52,7 @@ __all__ = [
     "Complex",
     "Conversion",
     "Device",
+    "EchoReader",
     "Estimate",
     "Focuser",
     "Format",
@@ -68,6 +71,8 @@ __all__ = [
     "Rounds",
     "Sensor",
     "Source",
+    "TrackAutofocuser",
+    "TrackEstimate",
     "View",
     "Window",
     "as_delayed",

@@ -33,6 +33,7 @@ class Auto(Autofocuser[Options]):
     name = "auto"
     summary = "The likeliest error for each degree of freedom, of which the evidence picks one"
     accepts = "echoes or a complex image; errors of any size and roughness"
+    then_try = "track"
 
     def iterations(self, options: Options) -> int:
         return _MOST_FITS

@@ -18,6 +18,7 @@ from sarflow._core.radar.echoes import prepare
 
 # Two logs of one track drift apart by less than this share of its extent.
 _DRIFT = 0.1
+_ANTENNAS = ("tx_position", "rx_position")
 
 
 def correct(echoes: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
@@ -79,6 +80,9 @@ def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
     else:
         resampled = values.rechunk(-1).map_blocks(_resampled, len(signal), chunks=((len(signal),),), dtype=float)
         signal = correct_azimuth(signal, resampled)
+    if "position_error" in estimate:
+        error = estimate["position_error"].transpose("pulse", "xyz").data
+        channel = channel.assign({name: channel[name].copy(data=channel[name].data - error) for name in _ANTENNAS})
     return channel.assign(signal=channel["signal"].copy(data=signal))
 
 
@@ -98,7 +102,7 @@ def _require_same_pulses(channel: xr.Dataset, estimate: xr.Dataset) -> None:
             "Select the same pulses of both."
         )
     middle, misses = channel.sizes["pulse"] // 2, []
-    for name in (name for name in ("tx_position", "rx_position") if name in estimate):
+    for name in (name for name in _ANTENNAS if name in estimate):
         track, made_on = channel[name].values, estimate[name].transpose("pulse", ...).values
         apart = np.linalg.norm(made_on - track, axis=1)
         if apart.max() > LARGEST_PLATFORM or np.ptp(apart) > FLEXING + _DRIFT * np.ptp(track, axis=0).max():

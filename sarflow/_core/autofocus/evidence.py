@@ -43,7 +43,7 @@ class _Proof(NamedTuple):
     def is_met(self, gains: Real, faked: float, trials: int) -> bool:
         chances = 2 * np.log(trials)
         # Were the gains as likely to be losses, the variance of their sum would be the sum of their squares.
-        by_many = max(np.sqrt(self.standard_errors**2 + chances) * np.linalg.norm(gains), self.nats / 2)
+        by_many = max(np.sqrt(self.standard_errors**2 + chances) * np.linalg.norm(gains), 1.5 * self.nats)
         by_few = self.nats + faked + chances + 2 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
         return bool(gains.sum() > min(by_many, by_few))
 
@@ -69,6 +69,8 @@ class Verdict:
         evidence: The log-likelihood, in nats, that the held-out lines gained.
         peaks: The summed power of their peaks before and after.
         reason: If nothing is applied, why not.
+        position_error: That of the track, `(pulse, xyz)`, if that is what is corrected.
+        leaves_blur: Whether scatterers remain blurred in a way that a better track could mend.
     """
 
     phase: Real
@@ -78,10 +80,25 @@ class Verdict:
     evidence: float = 0.0
     peaks: tuple[float, float] = (0.0, 0.0)
     reason: str | None = None
+    position_error: Real | None = None
+    leaves_blur: bool = False
 
     @classmethod
     def none(cls, count: int, reason: str, cost: Real | None = None) -> Verdict:
         return cls(np.zeros(count), np.zeros(count), np.zeros(1) if cost is None else cost, reason=reason)
+
+    @classmethod
+    def merged(cls, verdicts: Sequence[Verdict], phase: Real, weight: Real, freedom: int) -> Verdict:
+        """The figures of overlapping stretches, for their joined correction."""
+        longest = max(len(verdict.cost) for verdict in verdicts)
+        costs = [np.pad(verdict.cost, (0, longest - len(verdict.cost)), "edge") for verdict in verdicts]
+        reasons = [verdict.reason for verdict in verdicts if verdict.reason]
+        was, now = np.sum([verdict.peaks for verdict in verdicts], axis=0)
+        # Pulses that are in two stretches count once.
+        evidence = sum(each.evidence for each in verdicts) * len(phase) / sum(len(each.phase) for each in verdicts)
+        reason = max(reasons, key=reasons.count) if reasons else None
+        is_blurred = 4 * sum(verdict.leaves_blur for verdict in verdicts) >= len(verdicts)
+        return cls(phase, weight, np.mean(costs, axis=0), freedom, evidence, (was, now), reason, None, is_blurred)
 
 
 def is_published(options: Options) -> bool:

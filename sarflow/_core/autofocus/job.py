@@ -14,12 +14,14 @@ from scipy import fft
 
 from sarflow._core.autofocus import doppler, regions, report, stretches
 from sarflow._core.autofocus.evidence import Method, Verdict
-from sarflow._core.autofocus.survey import Survey, geometry_of, in_blocks
+from sarflow._core.autofocus.survey import Survey, geometry_of, in_blocks, leaves_blur
+from sarflow._core.autofocus.track_graph import focused_along, track_verdict
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.focus.conversion import as_phase_history, vetted_signal
 from sarflow._core.focus.verb import Plan
 from sarflow._core.plugins.kinds import Autofocuser
+from sarflow._core.plugins.kinds.autofocuser import TrackAutofocuser
 from sarflow._core.radar.aperture import Aperture, in_lines, line_aperture, lines_of
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.images import has_geometry, image_coords
@@ -30,7 +32,7 @@ from sarflow._core.runtime.devices import Device
 
 # An iteration on the image itself costs pixels × pulses on echoes, but only an FFT on an image.
 _ECHO_PIXELS, IMAGE_PIXELS = 160_000, 2**21
-RESULTS = ("phase_error", "cost", "iterations", *report.EVIDENCE)
+RESULTS = ("phase_error", "position_error", "cost", "iterations", *report.EVIDENCE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Job:
     roi: Any
     max_pixels: int | None
     device: Device
+    then: Method | None = None
+    """The method for the track, to try where `method` leaves blur."""
 
     def limits(self, image: xr.Dataset) -> dict[str, list[float]]:
         """The first and last coordinate of the pixels within `roi`, by dimension, if there is one."""
@@ -61,8 +65,10 @@ class Job:
             return [image.assign(variables) for image, variables in zip(blurred, own, strict=True)]
         if operators[0].error_in_doppler:
             return self.on_images(blurred)
-        count = group[0].sizes["pulse"]
-        if plan.imaging.grid is None or self.method.is_published:
+        grid, is_track = plan.imaging.grid, isinstance(self.method.plugin, TrackAutofocuser)
+        if grid is not None and is_track:
+            verdict = track_verdict(self.method, as_phase_history(group[0])[0], grid, self.limits(blurred[0]))
+        elif grid is None or self.method.is_published:
             patches = self._patches(group[0], plan, operators[0], blurred[0])
             verdict = self._verdict(
                 [self._on_pixels(*each, patches) for each in zip(group, operators, blurred, strict=True)]
@@ -70,10 +76,18 @@ class Job:
         elif stretches.is_scanning(group[0]):
             verdict = self._by_band(group[0], plan, blurred[0])
         else:
-            verdict = self._by_stretch(group, plan.imaging.grid, self.limits(blurred[0]))
-        found = self._variables(verdict, "pulse", count)
+            verdict = self._by_stretch(group, grid, roi := self.limits(blurred[0]))
+            if is_track := self.then is not None:
+                verdict = track_verdict(self.then, as_phase_history(group[0])[0], grid, roi, verdict)
+        found = self._variables(verdict, "pulse", group[0].sizes["pulse"], is_track)
         correction = da.exp(-1j * found["phase_error"][1]).astype(np.complex64)[:, None]
-        return [image.assign(found) for image in images([signal * correction for signal in signals])]
+        results = [image.assign(found) for image in images([signal * correction for signal in signals])]
+        for channel, signal, image in zip(group, signals, results, strict=True) if is_track else ():
+            phase_history = as_phase_history(channel.assign(signal=channel["signal"].copy(data=signal)))[0]
+            otherwise = image["image"].data if self.then else None
+            error = verdict.position_error if self.then else found["position_error"][1].to_delayed(False).item()
+            image["image"] = image["image"].copy(data=focused_along(phase_history, error, plan, otherwise))
+        return results
 
     def on_images(self, group: Sequence[xr.Dataset]) -> list[xr.Dataset]:
         coords = image_coords(group[0])
@@ -153,10 +167,13 @@ class Job:
     def _verdict(self, apertures: Sequence[Any], trials: int = 1) -> Any:
         return dask.delayed(self.device.task(_verdict), pure=True)(self.method, apertures, self.max_pixels, trials)
 
-    def _variables(self, verdict: Any, dim: str, count: int) -> dict[str, Any]:
+    def _variables(self, verdict: Any, dim: str, count: int, has_track: bool = False) -> dict[str, Any]:
         length = self.method.plugin.iterations(self.method.options) + 1
         values = dask.delayed(_values, pure=True)(verdict, length)
-        return report.variables(values, dim, count, self.method.is_checked) | {
+        found = report.variables(values, dim, count, self.method.is_checked)
+        if has_track:
+            found["position_error"] = (dim, "xyz"), da.from_delayed(values["position_error"], (count, 3), float)
+        return found | {
             "phase_error": (dim, da.from_delayed(values["phase_error"], (count,), float)),
             "cost": ("iteration", da.from_delayed(values["cost"], (length,), float)),
             "iterations": ((), da.from_delayed(values["iterations"], (), int)),
@@ -169,7 +186,8 @@ def _verdict(method: Method, channels: Sequence[Aperture], max_pixels: int | Non
     channels = [in_lines(aperture, max_pixels) for aperture in channels]
     lines = RangeLines.joined(list(map(lines_of, channels)))
     coords = {dim: np.hstack([aperture.coords[dim] for aperture in channels]) for dim in channels[0].coords}
-    return method.verdict(line_aperture(lines, coords, channels[0].azimuth), trials)
+    found = method.verdict(line_aperture(lines, coords, channels[0].azimuth), trials)
+    return dataclasses.replace(found, leaves_blur=lines.beat is not None and leaves_blur(lines, found.phase))
 
 
 def _values(verdict: Verdict, length: int) -> dict[str, Any]:
@@ -178,6 +196,9 @@ def _values(verdict: Verdict, length: int) -> dict[str, Any]:
     cost = np.pad(verdict.cost, (0, length - len(verdict.cost)), "edge")
     return report.figures(verdict) | {
         "phase_error": verdict.phase,
+        "position_error": np.zeros((len(verdict.phase), 3))
+        if verdict.position_error is None
+        else verdict.position_error,
         "cost": cost,
         "iterations": np.array(len(verdict.cost) - 1),
     }

@@ -61,6 +61,8 @@ def summary(channel: xr.Dataset) -> str:
         return f"the method made a correction of its own, {_UNCHECKED}"
     error, is_checked = channel["phase_error"], set(EVIDENCE) <= set(channel.variables)
     phase = error.values
+    if is_track := "position_error" in channel and channel["position_error"].values.any():
+        phase = np.linalg.norm(channel["position_error"].transpose("pulse", "xyz").values, axis=1)
     if not phase.any():
         return "none applied" + (", as held-out data supported no correction" if is_checked else "")
     parts = "pulses" if error.dims[:1] == ("pulse",) else "Doppler bins"
@@ -70,7 +72,7 @@ def summary(channel: xr.Dataset) -> str:
     else:
         phase, parts = phase[corrected], f"{parts} {_runs(corrected)} of {len(phase)}"
     # A constant phase does nothing to a picture.
-    size = f"{phase.std():.3g} rad RMS"
+    size = f"a track error of {np.sqrt(np.mean(phase**2)):.3g} m RMS" if is_track else f"{phase.std():.3g} rad RMS"
     if not is_checked:
         return f"{size} taken off {parts}, {_UNCHECKED}"
     freedom, gain, evidence = (channel[name].values.item() for name in EVIDENCE[1:])

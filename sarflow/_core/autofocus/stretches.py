@@ -48,8 +48,10 @@ def is_scanning(channel: xr.Dataset) -> bool:
     return bool(step * _SHORTEST_LOOK > np.radians(beam.width_deg))
 
 
-def layout(phase_history: xr.Dataset, grid: Grid, length: int | None = None) -> tuple[list[slice], list[Stretch]]:
-    """Blocks of pulses short enough to be a look, and stretches that overlap by half, by default of a few dwells.
+def layout(
+    phase_history: xr.Dataset, grid: Grid, longest: float = np.inf, hops: int = 2
+) -> tuple[list[slice], list[Stretch]]:
+    """Blocks of pulses short enough to be a look, and stretches of a few dwells that share one of their `hops`.
 
     The grid says only on which side and how far off the scene lies, so other grids get much the same stretches.
     """
@@ -67,19 +69,23 @@ def layout(phase_history: xr.Dataset, grid: Grid, length: int | None = None) -> 
         bearing = _bearing(track, beam, pulses, centre - track[nearest], nearest)
         return np.r_[track[(pulses.start + pulses.stop) // 2, :2] + distance * bearing, centre[2]]
 
-    if length is None:
-        middle = aim(slice(max(count // 2 - 4, 0), min(count // 2 + 4, count)))
-        dwell = max(np.sum(illumination(phase_history, point) > 0.5**0.5) for point in (middle, centre))
-        looks = look_direction(middle, track, track)
-        widest = np.sum(looks @ looks[count // 2] > _WIDEST_COSINE)
-        length = max(int(2 ** (round(2 * np.log2(max(min(_DWELLS * dwell, widest), 1))) / 2)), _SHORTEST)
-    hops = round(2 * count / length) if length < 0.7 * count else 2
-    longest = max(min(_LONGEST_LOOK, 2**22 // phase_history.sizes["sample"]), _SHORTEST_LOOK)
-    per_hop = max(min(LOOKS // 2, count // hops // _SHORTEST_LOOK), -(-count // (hops * longest)), 1)
-    edges = np.unique(np.linspace(0, count, hops * per_hop + 1).round().astype(int)).tolist()
+    middle = aim(slice(max(count // 2 - 4, 0), min(count // 2 + 4, count)))
+    dwell = max(np.sum(illumination(phase_history, point) > 0.5**0.5) for point in (middle, centre))
+    looks = look_direction(middle, track, track)
+    widest = np.sum(looks @ looks[count // 2] > _WIDEST_COSINE)
+    length = max(
+        int(2 ** (round(2 * np.log2(max(min(_DWELLS * dwell, widest, longest), 1))) / 2)), _SHORTEST * hops // 2
+    )
+    spans = max(round((hops * count / length - 1) / (hops - 1)), 2) if length < 0.7 * count else 1
+    total, most = (
+        spans * (hops - 1) + 1,
+        max(min(_LONGEST_LOOK, 2**22 // phase_history.sizes["sample"]), _SHORTEST_LOOK),
+    )
+    per_hop = max(min(LOOKS // hops, count // total // _SHORTEST_LOOK), -(-count // (total * most)), 1)
+    edges = np.unique(np.linspace(0, count, total * per_hop + 1).round().astype(int)).tolist()
     stretches = []
-    for first in range(0, (hops - 1) * per_hop, per_hop):
-        blocks = range(first, min(first + 2 * per_hop, len(edges) - 1))
+    for first in np.arange(spans) * (hops - 1) * per_hop:
+        blocks = range(first, min(first + hops * per_hop, len(edges) - 1))
         pulses = slice(edges[blocks.start], edges[blocks.stop])
         stretches.append(Stretch(blocks, pulses, aim(pulses)))
     return [slice(*pair) for pair in pairwise(edges)], stretches
@@ -120,16 +126,7 @@ def stitched(verdicts: Sequence[Verdict], spans: Sequence[slice]) -> Verdict:
         total[span] += weight
     for (run,) in ndimage.find_objects(ndimage.label(total > 0)[0]):
         phase[run] = _anchored(phase[run], added[run], run.start > 0, run.stop < count)
-    longest = max(len(verdict.cost) for verdict in verdicts)
-    costs = [np.pad(verdict.cost, (0, longest - len(verdict.cost)), "edge") for verdict in verdicts]
-    reasons = [verdict.reason for verdict in verdicts if verdict.reason]
-    was, now = np.sum([verdict.peaks for verdict in verdicts], axis=0)
-    # Most pulses are in two stretches.
-    evidence = sum(verdict.evidence for verdict in verdicts) / 2
-    reason = max(reasons, key=reasons.count) if reasons else None
-    return Verdict(
-        phase, total, np.mean(costs, axis=0), int(np.ceil(freedom.sum() - 1e-6)), evidence, (was, now), reason
-    )
+    return Verdict.merged(verdicts, phase, total, int(np.ceil(freedom.sum() - 1e-6)))
 
 
 def _trend(difference: Real, weight: Real) -> Real:

@@ -8,7 +8,8 @@ pulse, and its FFT is the image across range there.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask
@@ -37,6 +38,9 @@ WINDOW = Window("kaiser", 2.5)
 _MOST_RANGES, _MOST_BEARINGS = 8192, 384
 # Nearer to the nadir than this sine, ground range and bearing say little about range and Doppler.
 _STEEPEST = 0.15
+# A look's peak is distinct at this amplitude over the median. Blur is left if the looks add up to less than this share
+# of their power, or if the phase stands for a walk of this many resolutions.
+_DISTINCT, _COHERENT, _WALK = 4.5, 0.7, 0.4
 _BAND = ("reference_range", "frequency", "start_frequency", "frequency_step", "sample")
 
 Limits = Mapping[str, tuple[float, float]]
@@ -151,10 +155,8 @@ class Survey:
     def points(self, area: Grid, looks: Sequence[Real], most: int) -> Real:
         """The scatterers `(line, xyz)` to lay lines through: at most one at each range."""
         power, pixels = np.sum(looks, axis=0), area.points()
-        # Only there is the terrain's height known.
-        limits = {dim: (axis.min(), axis.max()) for dim, axis in self.grid.coords.items() if np.ndim(self.grid.height)}
-        if (allowed := self._within(pixels, {**limits, **self.roi})) is not None:
-            power *= allowed
+        if is_allowed := within(self.grid, self.roi, on_terrain=True):
+            power *= is_allowed(pixels)
         peaks = power * (power == ndimage.maximum_filter(power, 3))
         bins = np.rint(2 * self._place(pixels.reshape(-1, 3))).astype(np.intp)
         bins -= bins.min()
@@ -173,7 +175,7 @@ class Survey:
 
     def read(self, block: xr.Dataset, points: Real) -> Complex:
         """The lower and the upper half of the band at the `points`, `(half, pulse, line)`."""
-        return np.stack([RangeProfiles(block, weights).at(points) for weights in self._halves(Band.of(block))])
+        return np.stack([RangeProfiles.of(block, weights).at(points) for weights in self._halves(Band.of(block))])
 
     def aperture(self, geometry: xr.Dataset, points: Real, blocks: Sequence[Complex]) -> Aperture:
         """One channel's lines."""
@@ -203,7 +205,7 @@ class Survey:
             pixels,
             self._place(points),
             np.zeros(len(points), np.intp),
-            self._within(positions, self.roi),
+            is_inside(positions) if (is_inside := within(self.grid, self.roi)) else None,
             occupancy if is_sweeping and occupancy < 0.8 else 1.0,
             centred((upper - lower) * gain),
             float((middles[1] - middles[0]) * band.step.mean() * self.wavelength / SPEED_OF_LIGHT),
@@ -227,11 +229,32 @@ class Survey:
         early, late = path_range(self.geometry, points, pulses)
         return 2 * (late - early) / self.wavelength / max(pulses[1] - pulses[0], 1)
 
-    def _within(self, points: Real, limits: Limits) -> Any:
-        if not limits:
-            return None
-        coords = coordinates_on(self.grid, points)
-        return np.all([(coords[dim] >= low) & (coords[dim] <= high) for dim, (low, high) in limits.items()], axis=0)
+
+def within(grid: Grid, roi: Limits, on_terrain: bool = False) -> Callable[[Real], Any] | None:
+    """A test of whether points lie in `roi`, and if asked where a DEM gives their height. None if all do."""
+    is_dem = on_terrain and np.ndim(grid.height)
+    limits = {dim: (axis.min(), axis.max()) for dim, axis in grid.coords.items() if is_dem} | dict(roi)
+    return functools.partial(_is_within, grid.crop([0, -1], [0, -1]), limits) if limits else None
+
+
+def _is_within(grid: Grid, limits: Limits, points: Real) -> Any:
+    coords = coordinates_on(grid, points)
+    return np.all([(coords[dim] >= low) & (coords[dim] <= high) for dim, (low, high) in limits.items()], axis=0)
+
+
+def leaves_blur(lines: RangeLines, phase: Real) -> bool:
+    """Whether scatterers that stand out in short looks still fail to add up after `phase`, or walk through ranges."""
+    length = lines.count // LOOKS
+    if length < 4 or not lines.signal.size:
+        return False
+    # The halves of the band lie about half of it apart, so this is the walk in resolutions.
+    walk = np.ptp(phase) * abs(lines.band_split) / np.pi
+    corrected = lines.signal[: LOOKS * length] * np.exp(-1j * phase[: LOOKS * length]).astype(np.complex64)[:, None]
+    looks = np.abs(fft.fft(corrected.reshape(LOOKS, length, -1), 2 * length, axis=1))
+    peaks = looks.max(axis=1) * (looks.max(axis=1) > _DISTINCT * np.median(looks, axis=1))
+    is_distinct = np.count_nonzero(peaks, axis=0) >= 2
+    whole = np.abs(fft.fft(corrected[:, is_distinct], 2 * len(corrected), axis=0)).max(axis=0)
+    return bool(walk > _WALK or np.sum(whole**2) < _COHERENT * np.sum(peaks[:, is_distinct].sum(axis=0) ** 2))
 
 
 def _occupancy(received: Complex) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -13,8 +14,10 @@ from sarflow._core.autofocus.job import RESULTS, Job
 from sarflow._core.base.arrays import number
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import require_kind, stamp
+from sarflow._core.focus.default_grid import default_grid
 from sarflow._core.focus.verb import Plan
 from sarflow._core.plugins.kinds import Autofocuser
+from sarflow._core.plugins.kinds.autofocuser import TrackAutofocuser
 from sarflow._core.plugins.registry import Entry, registry
 from sarflow._core.radar.channels import channels, join_channels, platforms
 from sarflow._core.radar.echoes import prepare
@@ -43,7 +46,8 @@ def autofocus(
     An estimate is applied only as far as data that it was not fitted to supports it. Otherwise the image is left as
     it was, with a warning. The result also holds `phase_error` in radians, over `pulse` or `doppler`; which of those
     were `corrected`, with how many terms of `freedom`, for what `held_out_gain` and on how much `evidence`; and the
-    method's `cost` at each of its `iterations`.
+    method's `cost` at each of its `iterations`. From "track", and from "auto" on a grid, it holds `position_error`
+    too: the stated position less the true one, in metres.
 
     Args:
         data: echoes, or a complex image.
@@ -73,7 +77,14 @@ def autofocus(
         run = job.on_images
     else:
         source = prepare(data, "autofocus")
-        plan = Plan.make(source, focuser, grid, window, focuser_options or {}, device)
+        is_track = isinstance(entry.plugin, TrackAutofocuser)
+        plan = Plan.make(
+            source, focuser, grid or default_grid(source) if is_track else grid, window, focuser_options or {}, device
+        )
+        if job.method.is_checked and entry.plugin.then_try:
+            then = registry().find(Autofocuser, entry.plugin.then_try).plugin
+            if isinstance(then, TrackAutofocuser) and not then.refusal(source):
+                job = dataclasses.replace(job, then=Method(then, then.parse({}), is_checked=True))
         source, run = stamp(source, kind, plan.step()), functools.partial(job.on_echoes, plan=plan)
     each, by_index = channels(source), dict[int, xr.Dataset]()
     for group in channel_groups(source, share_channels, job.method):

@@ -45,9 +45,15 @@ def platforms(dataset: xr.Dataset) -> list[list[int]]:
     return groups
 
 
+def is_one_platform(dataset: xr.Dataset) -> bool:
+    """Whether each channel's transmitter and receiver move as one body."""
+    return all(_is_fixed(each["tx_position"], each["rx_position"]) for each in channels(dataset))
+
+
 def _is_rigid(first: xr.Dataset, second: xr.Dataset) -> bool:
-    for name in {"tx_position", "rx_position"} & set(first.variables):
-        baseline = np.linalg.norm(first[name].values - second[name].values, axis=-1)
-        if baseline.max() > LARGEST_PLATFORM or np.ptp(baseline) > FLEXING:
-            return False
-    return True
+    return all(_is_fixed(first[name], second[name]) for name in {"tx_position", "rx_position"} & set(first.variables))
+
+
+def _is_fixed(first: xr.DataArray, second: xr.DataArray) -> bool:
+    baseline = np.linalg.norm((first.variable - second.variable).transpose(..., "xyz").values, axis=-1)
+    return not (baseline.max() > LARGEST_PLATFORM or np.ptp(baseline) > FLEXING)

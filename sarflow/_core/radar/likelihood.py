@@ -32,14 +32,14 @@ _STRIDE = 1.25
 class Likelihood:
     """Of the phase error of some `lines`, over the parts that are `lit`."""
 
-    def __init__(self, lines: RangeLines, lit: Real) -> None:
+    def __init__(self, lines: RangeLines, lit: Real, is_tapered: bool = True) -> None:
         index = np.flatnonzero(lit)
         self.count, self.span = lines.count, slice(index[0], index[-1] + 1)
         length = index[-1] + 1 - index[0]
         edge = np.minimum(np.arange(length), np.arange(length)[::-1]) + 1
         signal = np.ascontiguousarray(lines.signal[self.span].T) * lit[self.span].astype(np.float32)
         power = np.abs(fft.fft(signal)) ** 2
-        is_bright = power.mean(axis=1) > _BRIGHT * np.median(power, axis=1)
+        is_bright = is_tapered & (power.mean(axis=1) > _BRIGHT * np.median(power, axis=1))
         signal[is_bright] *= np.sin(np.pi / 2 * np.minimum(edge / (_TAPER * length + 1), 1)).astype(np.float32) ** 2
         self.level = np.sum(np.abs(signal) ** 2, axis=1)
         self.signal: Complex = signal / np.sqrt(np.maximum(self.level, 1e-30))[:, None]

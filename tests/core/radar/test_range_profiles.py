@@ -20,7 +20,7 @@ def summed(frequency, rx=None):
 def test_against_the_sum_over_frequency(width, rx):
     frequency = band(9.6e9, width, 64)
     echoes = sf.from_phase_history(SIGNAL, frequency, TRACK, rx, REFERENCE)
-    assert error_db(RangeProfiles(echoes, WEIGHTS).at(POINTS), summed(frequency, rx)) < -60
+    assert error_db(RangeProfiles.of(echoes, WEIGHTS).at(POINTS), summed(frequency, rx)) < -60
 
 
 def test_ranges_that_a_pulse_did_not_record_are_zero():
@@ -28,7 +28,7 @@ def test_ranges_that_a_pulse_did_not_record_are_zero():
     echoes = sf.from_phase_history(SIGNAL, frequency, TRACK, None, REFERENCE)
     echoes.attrs["recording"] = {"range_window": [-10, 15], "periodic": False}
     excess = np.array([half_path(point, TRACK) - REFERENCE for point in POINTS]).T
-    is_recorded, values = (excess >= -10) & (excess <= 15), RangeProfiles(echoes, WEIGHTS).at(POINTS)
+    is_recorded, values = (excess >= -10) & (excess <= 15), RangeProfiles.of(echoes, WEIGHTS).at(POINTS)
     assert 0.2 < is_recorded.mean() < 0.8
     assert not values[~is_recorded].any()
     assert error_db(values, summed(frequency) * is_recorded) < -60
@@ -45,4 +45,6 @@ def test_an_antenna_that_moves_during_its_sweep(rate):
     antenna = TRACK[:, None] + np.outer((frequency - 9.58e9) / rate, velocity)
     excess = np.array([half_path(point, antenna) - REFERENCE[:, None] for point in POINTS])
     truth = (np.exp(4j * np.pi / C * frequency * excess) * SIGNAL @ WEIGHTS).T
-    assert error_db(RangeProfiles(echoes, WEIGHTS).at(POINTS), truth) < -45 < -10 < error_db(summed(frequency), truth)
+    assert (
+        error_db(RangeProfiles.of(echoes, WEIGHTS).at(POINTS), truth) < -45 < -10 < error_db(summed(frequency), truth)
+    )

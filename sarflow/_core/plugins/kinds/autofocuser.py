@@ -1,18 +1,23 @@
-"""An autofocuser estimates a phase error."""
+"""An autofocuser estimates a phase error, or the error of the antenna's track."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.options import Model
 from sarflow._core.plugins.kinds.base import Plugin
+from sarflow._core.radar.channels import is_one_platform
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from sarflow._core.base.arrays import Real
     from sarflow._core.radar.aperture import Aperture, Estimate
+    from sarflow._core.radar.echo_reader import EchoReader
     from sarflow._core.radar.grid import Grid
     from sarflow._core.radar.operators import Operator
 
@@ -26,10 +31,12 @@ class Autofocuser(Plugin[Model]):
     Attributes:
         in_recovery: Options that replace its defaults inside recovery's loop, where the image is noisy and may be
             nearly sharp.
+        then_try: The name of a `TrackAutofocuser` to try where this leaves blur. The better evidence wins.
     """
 
     kind = "autofocuser"
     in_recovery: ClassVar[Mapping[str, Any]] = {}
+    then_try: ClassVar[str | None] = None
 
     @abstractmethod
     def iterations(self, options: Model) -> int:
@@ -50,4 +57,45 @@ class Autofocuser(Plugin[Model]):
 
         `operator` maps the signal of `history`, which is one channel of phase history if there is a `grid`.
         """
+        return None
+
+
+@dataclass(frozen=True)
+class TrackEstimate:
+    """The corrected echoes of a `TrackAutofocuser`, given as how to move their antennas.
+
+    Attributes:
+        position_error: `(pulse, xyz)`: the stated position less the true one, in metres.
+        cost: The method's own cost, at the start and after each iteration.
+    """
+
+    position_error: Real
+    cost: Sequence[float]
+
+
+class TrackAutofocuser(Autofocuser[Model]):
+    """Estimates the error of the antenna's track, in three dimensions. Write `iterations` and `estimate_track`.
+
+    sarflow cuts a flight into overlapping stretches, checks each estimate on scatterers that it hid from the method,
+    joins them, and focuses with the corrected track. `sf.correct` gives the corrected echoes.
+    """
+
+    @abstractmethod
+    def estimate_track(self, echoes: EchoReader, options: Model) -> TrackEstimate:
+        """The error of one stretch. This runs inside a task, several times.
+
+        An offset, or a drift across the track, only moves or turns the image: leave both at zero, and likewise whatever
+        else the scatterers do not show.
+        """
+
+    def estimate(self, aperture: Aperture, options: Model) -> Estimate:
+        """Not used: no one phase for each pulse stands for such an error."""
+        raise SarflowError(f"{self.name} estimates a track, which cannot be given as one phase for each pulse.")
+
+    def refusal(self, data: xr.Dataset) -> str | None:
+        """Images, compressed echoes and antennas on two platforms are refused. Call this from an override."""
+        if data.attrs["sarflow_kind"] not in ("echoes", "phase_history"):
+            return "it needs each pulse's own echo, which an image or compressed echoes have mixed with the others"
+        if {"tx_position", "rx_position"} <= set(data.variables) and not is_one_platform(data):
+            return "it finds one error for both antennas, but the transmitter and the receiver are on two platforms"
         return None

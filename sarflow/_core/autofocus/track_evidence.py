@@ -1,0 +1,196 @@
+"""The check of evidence for an estimate of the track, and the joining of stretches.
+
+The scene is cut into zones of range. The method runs again on each half of them, and its track is judged by the
+likelihood of the range lines through the other half's scatterers, under the same rules as a phase.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import interpolate, ndimage
+from threadpoolctl import threadpool_limits
+
+from sarflow._core.autofocus.evidence import NO_GAIN, SPECKLE, Method, Verdict, is_harmless, supported
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError, muted
+from sarflow._core.plugins.kinds.autofocuser import TrackAutofocuser, TrackEstimate
+from sarflow._core.radar.echo_reader import EchoReader
+from sarflow._core.radar.likelihood import Likelihood
+from sarflow._core.radar.range_lines import RangeLines
+
+FOLDS = 2
+# In range resolutions: enough that a scatterer found on one trial track is in the same zone on another.
+_ZONE = 8
+# A line is this many looks long, and each track picks so many for it.
+_LOOKS, _LINES = 16, 10
+_INTERVALS = (1, 4, 16, 64, 256)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Zones:
+    """The `fold` of each zone of distance from the `track`, from the `first`, and the stated track's scatterers."""
+
+    track: Real
+    width: float
+    first: int
+    fold: Any
+    scatterers: Sequence[Real]
+
+    @classmethod
+    def of(cls, echoes: EchoReader) -> Zones:
+        found = _searched(echoes, np.zeros((echoes.count, 3)), FOLDS * _LINES)
+        track = echoes.track[np.linspace(0, echoes.count - 1, 17).astype(int)]
+        zones = cls(track, _ZONE * echoes.resolution, 0, None, found)
+        index = zones.index(np.concatenate(found))
+        first = int(index.min()) if len(index) else 0
+        merit = np.bincount(index - first, np.concatenate([1 / (1.0 + np.arange(len(each))) for each in found]), 1)
+        # The zones are dealt out best first, so that no fold holds all that there is to go by.
+        return dataclasses.replace(zones, first=first, fold=np.argsort(np.argsort(-merit, kind="stable")) % FOLDS)
+
+    def index(self, points: Real) -> Any:
+        distance = np.linalg.norm(points - self.track[:, None], axis=2).min(axis=0)
+        return (distance // self.width).astype(np.intp) - self.first
+
+    def shown(self, echoes: EchoReader, fold: int, is_held_out: bool) -> EchoReader:
+        def is_shown(points: Real) -> Any:
+            index = self.index(points)
+            folds = np.where((index >= 0) & (index < len(self.fold)), self.fold.take(index, mode="clip"), index % FOLDS)
+            return ((folds == fold) == is_held_out) & (True if echoes._is_shown is None else echoes._is_shown(points))
+
+        return dataclasses.replace(echoes, _is_shown=is_shown)
+
+
+class Score(NamedTuple):
+    """Of held-out lines: each one's zone, log-likelihood and peak power."""
+
+    zone: Any
+    likelihood: Real
+    peak: Real
+
+
+def estimate(method: Method, echoes: EchoReader) -> TrackEstimate:
+    plugin = method.plugin
+    assert isinstance(plugin, TrackAutofocuser)
+    with threadpool_limits(1, "blas"):
+        found = plugin.estimate_track(echoes, method.options)
+    error = np.asarray(found.position_error, np.float64)
+    if error.shape != (echoes.count, 3) or not np.isfinite(error).all() or len(found.cost) == 0:
+        raise SarflowError(f"The autofocuser {plugin.name!r} did not give a cost and {echoes.count} × 3 finite errors.")
+    return TrackEstimate(error, list(map(float, found.cost[: plugin.iterations(method.options) + 1])))
+
+
+def scores(method: Method, echoes: EchoReader, zones: Zones, fold: int, phase: Real) -> dict[int, Score]:
+    """By the number of terms, how an estimate without the zones of `fold` does on them.
+
+    The 0 terms are the stated track, less the `phase` that the estimate has to beat.
+    """
+    with muted():
+        error = estimate(method, zones.shown(echoes, fold, False)).position_error
+    echoes = zones.shown(echoes, fold, True)
+    assert echoes._is_shown is not None
+    # Points that one track has picked favour it, so both pick.
+    chosen = [
+        np.r_[stated[echoes._is_shown(stated)][:_LINES], own]
+        for stated, own in zip(zones.scatterers, _searched(echoes, error, _LINES), strict=True)
+    ]
+    zone = zones.index(np.concatenate(chosen))
+    models = {0: 0 * error} | _models(error)
+    return {
+        terms: Score(zone, *_scored(echoes, chosen, model, phase * (terms == 0))) for terms, model in models.items()
+    }
+
+
+def verdict(found: TrackEstimate, folds: Sequence[dict[int, Score]] | None, trials: int) -> Verdict:
+    """Without `folds`, the estimate is taken as it is."""
+    count, cost, models = len(found.position_error), np.asarray(found.cost), _models(found.position_error)
+    if folds is None:
+        return Verdict(np.zeros(count), np.ones(count), cost, max(models), position_error=found.position_error)
+    joined = {
+        terms: Score(*map(np.concatenate, zip(*(fold[terms] for fold in folds), strict=True))) for terms in folds[0]
+    }
+    stated = joined.pop(0)
+    blocks = np.unique(stated.zone, return_inverse=True)[1]
+    gains = {
+        terms: np.bincount(blocks, score.likelihood - stated.likelihood)
+        for terms, score in joined.items()
+        if is_harmless(stated.peak.sum(), score.peak.sum())
+    }
+    if not (terms := supported(gains, trials)):
+        return Verdict.none(count, NO_GAIN if len(blocks) > FOLDS else SPECKLE, cost)
+    evidence, peaks = float(gains[terms].sum()), (stated.peak.sum(), joined[terms].peak.sum())
+    return Verdict(np.zeros(count), np.ones(count), cost, terms, evidence, peaks, position_error=models[terms])
+
+
+def _models(error: Real) -> dict[int, Real]:
+    """An error as ever finer splines, and as it is, by the number of terms."""
+    place, models = np.linspace(0, 1, len(error)), {}
+    for intervals in (n for n in _INTERVALS if 4 * (n + 3) <= len(error)):
+        knots = np.r_[[0] * 3, np.linspace(0, 1, intervals + 1), [1] * 3]
+        models[3 * (intervals + 1)] = interpolate.make_lsq_spline(place, error, knots)(place)
+    return models | {3 * len(error): error}
+
+
+def _spans(echoes: EchoReader) -> list[slice]:
+    edges = np.linspace(0, echoes.count, max(round(echoes.count / (_LOOKS * echoes.look)), 1) + 1).astype(int).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _searched(echoes: EchoReader, error: Real, most: int) -> list[Real]:
+    """For each span, the scatterers of the look at its middle."""
+    starts = ((span.start + span.stop - echoes.look) // 2 for span in _spans(echoes))
+    return [echoes.scatterers(error, slice(start, start + echoes.look), most) for start in starts]
+
+
+def _scored(echoes: EchoReader, chosen: Sequence[Real], error: Real, phase: Real) -> tuple[Real, Real]:
+    """The log-likelihood and the peak power of the lines through each span's points, centred for this track."""
+    results = [np.zeros((2, 0))]
+    if phase.any():
+        profiles = echoes._profiles.profiles * np.exp(-1j * phase).astype(np.complex64)[:, None]
+        echoes = dataclasses.replace(echoes, _profiles=dataclasses.replace(echoes._profiles, profiles=profiles))
+    echoes, band = dataclasses.replace(echoes, _is_shown=None), echoes._doppler_band()
+    for span, points in zip(_spans(echoes), chosen, strict=True):
+        if len(points):
+            for reach in (4, 1):
+                points = echoes.centred(points, error, span, reach / echoes.look)[0]
+            signal = echoes.read(points, error, span) * echoes.gain(points, span).astype(np.float32)
+            scale, index = np.abs(signal).max() or np.float32(1), np.zeros(len(points), np.intp)
+            lines = RangeLines(signal / scale, len(signal), index * 1.0, index, occupancy=band if band < 0.8 else 1.0)
+            likelihood, peak = Likelihood(lines, np.ones(len(signal)), is_tapered=False).by_line(np.zeros(len(signal)))
+            results.append(np.stack([likelihood, peak.astype(np.float64) * float(scale) ** 2]))
+    likelihood, peak = np.concatenate(results, axis=1)
+    return likelihood, peak
+
+
+def stitched(verdicts: Sequence[Verdict], spans: Sequence[slice], track: Real) -> Verdict:
+    """The verdicts on overlapping `spans` of a `track` as one. Where none has evidence, the error stays as it is.
+
+    It is velocities that are blended, since each stretch has an offset of its own. So it has a drift across the track,
+    which is matched where they overlap.
+    """
+    if len(verdicts) == 1:
+        return verdicts[0]
+    velocity, total = np.zeros((len(track), 3)), np.zeros(len(track))
+    for verdict, span in zip(verdicts, spans, strict=True):
+        if verdict.position_error is not None:
+            own = np.gradient(verdict.position_error, axis=0)
+            weight = np.sin(np.pi * (np.arange(len(own)) + 0.5) / len(own)) ** 4
+            if (shared := total[span] * weight).any():
+                own += _across(np.average(velocity[span] - own, axis=0, weights=shared), track[span])
+            total[span] += weight
+            velocity[span] += (weight / total[span])[:, None] * (own - velocity[span])
+    for (run,) in ndimage.find_objects(ndimage.label(total > 0)[0]):
+        parabola = 1.0001 - np.linspace(-1, 1, run.stop - run.start) ** 2
+        velocity[run] -= _across(np.average(velocity[run], axis=0, weights=parabola), track[run])
+    error = np.cumsum(velocity, axis=0) - velocity / 2
+    merged = Verdict.merged(verdicts, np.zeros(len(track)), total, sum(verdict.freedom for verdict in verdicts))
+    return dataclasses.replace(merged, position_error=error - error.mean(axis=0) if total.any() else None)
+
+
+def _across(vector: Real, track: Real) -> Real:
+    heading = track[-1] - track[0]
+    return vector - heading * (vector @ heading) / (heading @ heading or 1)
