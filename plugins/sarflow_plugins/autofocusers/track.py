@@ -61,6 +61,7 @@ class Track(TrackAutofocuser[TrackOptions]):
             fits = [fit for pair in known if (fit := _Window.of(echoes, error, *pair, basis, step))]
             if fits:
                 change, cost = _solved(fits, basis, echoes)
+                known = [(pulses, echoes.carried(points, error, error + change, pulses)) for pulses, points in known]
                 error = error + change
                 costs.append(cost)
             report_progress("Track", done + 1, len(_WINDOWS))
@@ -224,5 +225,5 @@ def _solved(windows: list[_Window], basis: Real, echoes: EchoReader) -> tuple[Re
         )
         misfits = [window.misfit(coefficients) for window in windows]
         # Those that fit far worse than most move, stand on a roof, or are two.
-        trusts = [1 / (1 + (misfit / max(2 * np.quantile(misfit, 0.4), 2)) ** 2) for misfit in misfits]
+        trusts = [1 / (1 + (misfit / np.maximum(2 * np.quantile(misfit, 0.4), 2)) ** 2) for misfit in misfits]
     return basis @ coefficients.T, cost

@@ -84,7 +84,7 @@ def layout(
     per_hop = max(min(LOOKS // hops, count // total // _SHORTEST_LOOK), -(-count // (total * most)), 1)
     edges = np.unique(np.linspace(0, count, total * per_hop + 1).round().astype(int)).tolist()
     stretches = []
-    for first in np.arange(spans) * (hops - 1) * per_hop:
+    for first in range(0, spans * (hops - 1) * per_hop, (hops - 1) * per_hop):
         blocks = range(first, min(first + hops * per_hop, len(edges) - 1))
         pulses = slice(edges[blocks.start], edges[blocks.stop])
         stretches.append(Stretch(blocks, pulses, aim(pulses)))

@@ -43,7 +43,7 @@ _STEEPEST = 0.15
 _DISTINCT, _COHERENT, _WALK = 4.5, 0.7, 0.4
 _BAND = ("reference_range", "frequency", "start_frequency", "frequency_step", "sample")
 
-Limits = Mapping[str, tuple[float, float]]
+Limits = Mapping[str, Sequence[float]]
 
 
 def geometry_of(phase_history: xr.Dataset) -> xr.Dataset:
@@ -233,7 +233,7 @@ class Survey:
 def within(grid: Grid, roi: Limits, on_terrain: bool = False) -> Callable[[Real], Any] | None:
     """A test of whether points lie in `roi`, and if asked where a DEM gives their height. None if all do."""
     is_dem = on_terrain and np.ndim(grid.height)
-    limits = {dim: (axis.min(), axis.max()) for dim, axis in grid.coords.items() if is_dem} | dict(roi)
+    limits: Limits = {dim: (axis.min(), axis.max()) for dim, axis in grid.coords.items() if is_dem} | dict(roi)
     return functools.partial(_is_within, grid.crop([0, -1], [0, -1]), limits) if limits else None
 
 

@@ -84,7 +84,7 @@ class EchoReader:
     def scatterers(self, error: Real, pulses: slice, most: int) -> Real:
         """The points on the terrain that stand out most in the image of a `look` of `pulses`, the best first."""
         count, middle = pulses.stop - pulses.start, (pulses.start + pulses.stop) // 2
-        ranges = np.arange(*self._ranges[middle], _RANGE_STEP * self.resolution)
+        ranges = np.arange(self._ranges[middle, 0], self._ranges[middle, 1], _RANGE_STEP * self.resolution)
         antenna, aim, band = self.track[middle], self._aim, self._doppler_band()
         if len(ranges) < 3:
             return np.zeros((0, 3))
@@ -133,6 +133,10 @@ class EchoReader:
         doppler = (bins[peak] + vertex(*(level[row, peak + side, line] for side in (-1, 0, 1)))) / size
         farther = np.where(row == 1, vertex(*across), row - 1) * _CENTRING_STEP * self.resolution
         return self._placed(points, seen + np.c_[farther, doppler], error, pulses), across.max(axis=0)
+
+    def carried(self, points: Real, error: Real, onto: Real, pulses: slice) -> Real:
+        """Where scatterers that `pulses` show at `points` with one trial `error` appear with the trial error `onto`."""
+        return self._placed(points, self._seen(points, error, pulses)[0], onto, pulses, 3)
 
     def _doppler_band(self) -> float:
         """The share of the Doppler band that is lit."""
