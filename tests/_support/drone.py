@@ -22,7 +22,7 @@ def wander(count, rms, smoothing, seed=0):
 
 
 def scatterers(length=20.0, seed=0):
-    """Three points to a metre of the middle half of a flight, from 8 to 36 m off."""
+    """Three points to every two metres of a flight, from 8 to 36 m off."""
     rng, count = np.random.default_rng(seed), int(1.5 * length)
     return np.c_[rng.uniform(-0.4, 0.4, count) * length, rng.permutation(np.linspace(8, 36, count)), np.zeros(count)]
 

@@ -24,10 +24,11 @@ _SEARCHES, _MOST_LOOKS = (0, 2), 12
 # A direction is left alone if the scatterers show less than this share of what they show along the line of sight.
 _DAMPING, _SPEED_DAMPING = 5e-4, 0.5
 # How far a scatterer is taken to lie from where it was found: in range resolutions, and in metres of height.
-_RANGE_DOUBT, _HEIGHT_DOUBT = 0.2, 1.0
+# One on a roof is better left out as a misfit, since a free height lets the ground itself be moved.
+_RANGE_DOUBT, _HEIGHT_DOUBT = 0.2, 0.1
 # A lone scatterer's amplitude varies by less than this share of its power. Speckle's varies by 0.21.
 _MOST_FLUCTUATION = 0.12
-_REWEIGHTINGS = 4
+_REWEIGHTINGS = 6
 
 
 class TrackOptions(Options):

@@ -167,30 +167,44 @@ def _scored(echoes: EchoReader, chosen: Sequence[Real], error: Real, phase: Real
 
 
 def stitched(verdicts: Sequence[Verdict], spans: Sequence[slice], track: Real) -> Verdict:
-    """The verdicts on overlapping `spans` of a `track` as one. Where none has evidence, the error stays as it is.
+    """The verdicts on overlapping `spans` of a `track`, with z above the ground, as one.
 
-    It is velocities that are blended, since each stretch has an offset of its own. So it has a drift across the track,
-    which is matched where they overlap.
+    Each stretch has its own share of the errors that only move the image, which is matched where two overlap. It is
+    velocities that are blended, so the error stays as it is where no stretch has evidence.
     """
     if len(verdicts) == 1:
         return verdicts[0]
     velocity, total = np.zeros((len(track), 3)), np.zeros(len(track))
     for verdict, span in zip(verdicts, spans, strict=True):
         if verdict.position_error is not None:
-            own = np.gradient(verdict.position_error, axis=0)
+            own, unseen = np.gradient(verdict.position_error, axis=0), _unseen(track[span])
             weight = np.sin(np.pi * (np.arange(len(own)) + 0.5) / len(own)) ** 4
-            if (shared := total[span] * weight).any():
-                own += _across(np.average(velocity[span] - own, axis=0, weights=shared), track[span])
+            root = np.sqrt(total[span] * weight)[:, None]
+            own += unseen @ _fitted(unseen * root[..., None], (velocity[span] - own) * root)
             total[span] += weight
             velocity[span] += (weight / total[span])[:, None] * (own - velocity[span])
     for (run,) in ndimage.find_objects(ndimage.label(total > 0)[0]):
-        parabola = 1.0001 - np.linspace(-1, 1, run.stop - run.start) ** 2
-        velocity[run] -= _across(np.average(velocity[run], axis=0, weights=parabola), track[run])
-    error = np.cumsum(velocity, axis=0) - velocity / 2
+        unseen = _unseen(track[run])
+        velocity[run] -= unseen @ _fitted(_integrated(unseen), _integrated(velocity[run]))
     merged = Verdict.merged(verdicts, np.zeros(len(track)), total, sum(verdict.freedom for verdict in verdicts))
-    return dataclasses.replace(merged, position_error=error - error.mean(axis=0) if total.any() else None)
+    return dataclasses.replace(merged, position_error=_integrated(velocity) if total.any() else None)
 
 
-def _across(vector: Real, track: Real) -> Real:
-    heading = track[-1] - track[0]
-    return vector - heading * (vector @ heading) / (heading @ heading or 1)
+def _unseen(track: Real) -> Real:
+    """The errors of velocity `(pulse, xyz, 3)` that blur nothing: two drifts, and a speed with a bend in height.
+
+    At the height h, `x → (1 + s)·x` with `z → z − s·x²/h` keeps every range history, and shrinks the scene.
+    """
+    step, up = (track[-1] - track[0]) * [1, 1, 0] / len(track), np.array([0.0, 0, 1])
+    along = np.linalg.norm(step) * (np.arange(len(track)) - len(track) / 2)
+    faster = track[:, 2].mean() * step - 2 * np.linalg.norm(step) * np.outer(along, up)
+    return np.stack(np.broadcast_arrays(np.cross(up, step), np.linalg.norm(step) * up, faster), axis=2)
+
+
+def _fitted(shapes: Real, values: Real) -> Real:
+    return np.linalg.lstsq(shapes.reshape(values.size, -1), values.ravel())[0]
+
+
+def _integrated(velocity: Real) -> Real:
+    path = np.cumsum(velocity, axis=0) - velocity / 2
+    return path - path.mean(axis=0)

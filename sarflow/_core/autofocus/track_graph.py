@@ -60,7 +60,8 @@ def track_verdict(method: Method, phase_history: xr.Dataset, grid: Grid, roi: Li
             phase = np.zeros(len(ranges)) if rival is None else rival.phase[span.pulses]
             folds = [task(track_evidence.scores, method, echoes, zones, n, phase) for n in range(track_evidence.FOLDS)]
         verdicts.append(task(track_evidence.verdict, task(track_evidence.estimate, method, echoes), folds, len(spans)))
-    found = task(track_evidence.stitched, verdicts, [span.pulses for span in spans], geometry["tx_position"].values)
+    above = geometry["tx_position"].values - [0, 0, np.mean(grid.height)]
+    found = task(track_evidence.stitched, verdicts, [span.pulses for span in spans], above)
     return found if rival is None else dask.delayed(_better, pure=True)(rival, found)
 
 

@@ -73,7 +73,7 @@ def test_without_evidence_the_track_is_left_alone(scene):
 
 
 def test_scatterers_above_the_assumed_ground():
-    raised = POINTS + np.outer(np.arange(len(POINTS)) % 3 == 0, (0, 0, 3))
+    raised = POINTS + np.outer(POINTS[:, 1].argsort().argsort() % 3 == 1, (0, 0, 3))
     drone = Flight.over(raised)
     assert_mended(drone, estimated(drone.echoes(ERROR)), which=raised[:, 2] == 0)
 
