@@ -81,3 +81,17 @@ systems:
     prf: 1000
     pulses: 256
     grid: {x: [-24, 23.75], y: [-24, 23.75], spacing: 0.25}
+
+  drone-c-fmcw:
+    summary: C-band FMCW on a drone 30 m up, 300 MHz, with a poor log; the scene is 16 m along x by 48 m around the origin
+    sensor:
+      name: fmcw
+      start_frequency: 5.65e9
+      chirp_rate: 1.171875e12  # 300 MHz in 256 microseconds
+      sample_rate: 1e6
+      samples: 256
+    geometry: {name: linear, speed: 5, range: 50, height: 30, beamwidth_deg: 30}
+    prf: 200
+    pulses: 1024
+    grid: {x: [-8, 8], y: [-24, 24], spacing: [0.04, 0.25]}
+    motion_error: {model: random, rms: 0.05, cycles: 2}

@@ -38,6 +38,8 @@ def describe(dataset: xr.Dataset) -> list[Row]:
     if kind == "image":
         rows += _labelled("Grid", [_axis(dataset[name]) for name in dataset["image"].dims[-2:]])
         rows += _quality(dataset["image"])
+    if "position_error" in dataset and dataset["position_error"].values.any():
+        rows += _labelled("Track error", [_track_error(one) + note for note, one in _by_channel(dataset).items()])
     if "phase_error" in dataset:
         rows += _labelled("Phase error", [_phase_error(one) + note for note, one in _by_channel(dataset).items()])
         rows += _labelled("Autofocus", autofocus_lines(dataset))
@@ -127,6 +129,11 @@ def _phase_error(channel: xr.Dataset) -> str:
         cost, count = channel["cost"].values, int(channel["iterations"])
         text += f"; cost from {cost[0]:.4f} to {cost[-1]:.4f} in {count} iteration{'s' * (count != 1)}"
     return text
+
+
+def _track_error(channel: xr.Dataset) -> str:
+    x, y, z = ((channel["position_error"] ** 2).mean("pulse") ** 0.5).values
+    return f"{x:.3g}, {y:.3g} and {z:.3g} m RMS in x, y and z"
 
 
 def _recovery(channel: xr.Dataset) -> str:

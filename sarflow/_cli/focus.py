@@ -61,7 +61,7 @@ def focus(
     ] = None,
     autofocuser: Annotated[
         str | None,
-        typer.Option("--autofocus", metavar="NAME", help="Remove the phase error with this autofocuser, such as auto."),
+        typer.Option("--autofocus", metavar="NAME", help="Remove blur with this autofocuser, such as auto or track."),
     ] = None,
     roi: Annotated[
         list[str] | None,
@@ -80,7 +80,7 @@ def focus(
     earlier: Annotated[
         str | None,
         typer.Option(
-            "--correct", metavar="RESULT", help="First take off the phase error that this stored result holds."
+            "--correct", metavar="RESULT", help="First take off the phase or track error of this stored result."
         ),
     ] = None,
     options: Annotated[

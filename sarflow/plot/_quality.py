@@ -1,4 +1,6 @@
-"""The pictures of an image's quality: the phase error that autofocus found, and a point's response."""
+"""The pictures of an image's quality: the errors that autofocus found, and a point's response."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -6,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sarflow._core.base.arrays import Real
+from sarflow._core.base.arrays import Real, labelled, real_array
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.metrics.comparison import Phases, in_order, labelled_phases, paired, residual
 from sarflow._core.metrics.pixels import Image
@@ -90,6 +92,54 @@ def _draw_cost(panel: Axes, cost: xr.DataArray) -> None:
     panel.plot(iterations, values, marker=".")
     panel.set(xlabel="iteration", ylabel="cost")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def position_error(result: Any, truth: Any = None) -> Figure:
+    """Draw the `position_error` of an autofocus result by axis, less its offset and drift, which echoes hardly show.
+
+    Args:
+        result: One channel of an autofocus result, or `(pulse, xyz)` in metres: the stated position less the true one.
+        truth: The true error, shaped alike, or the simulated echoes that hold it as `true_position_error`.
+    """
+    found = _track_error(result, "result", "position_error")
+    true = None if truth is None else _track_error(truth, "truth", "true_position_error")
+    if true is not None and len(true) != len(found):
+        raise SarflowError(f"The result has {len(found)} pulses, but the truth {len(true)}. Select the same of both.")
+    figure = Figure(figsize=(8, 7), dpi=110, layout="constrained")
+    panels = figure.subplots(3, sharex=True, sharey=True)
+    for axis, panel in enumerate(panels):
+        panel.plot(found[:, axis], linewidth=1.2, label="estimate")
+        panel.set_ylabel(f"{'xyz'[axis]} error (m)")
+        panel.margins(x=0)
+        if true is not None:
+            panel.plot(true[:, axis], "k--", linewidth=0.9, label="truth")
+            left = np.std(found[:, axis] - true[:, axis])
+            panel.set_title(f"{left:.3g} m RMS left of {true[:, axis].std():.3g} m", fontsize="medium")
+    if true is not None:
+        figure.legend(handles=list(panels[0].lines), loc="outside lower center", ncols=2, frameon=False)
+    panels[-1].set_xlabel("pulse")
+    figure.suptitle("Stated less true position, without offset and drift", fontsize="medium")
+    return figure
+
+
+def _track_error(given: Any, name: str, variable: str) -> Real:
+    """`(pulse, xyz)`, less the straight line that fits each axis best."""
+    if isinstance(given, xr.Dataset):
+        if variable not in given:
+            raise SarflowError(
+                f"The {name} has no {variable!r}. Give the result of sf.autofocus with 'track', and as its truth "
+                "echoes that were simulated with one motion_error for both antennas, or an array."
+            )
+        given = given[variable]
+    if isinstance(given, xr.DataArray) and "channel" in given.dims:
+        if given.sizes["channel"] > 1:
+            raise SarflowError(f"The {name} has several channels. Select one, as in {name}.isel(channel=0).")
+        given = given.isel(channel=0)
+    error = real_array(name, labelled(given, "pulse", "xyz"))
+    if error.shape[1:] != (3,) or len(error) < 2:
+        raise SarflowError(f"The {name} must be (pulse, xyz) for two pulses or more, but has shape {error.shape}.")
+    line = np.vander(np.linspace(-1, 1, len(error)), 2)
+    return error - line @ np.linalg.lstsq(line, error)[0]
 
 
 def point_target(image: Image, near: Near = None, *, align: bool = False, extent: float = EXTENT) -> Figure:

@@ -10,9 +10,10 @@ import xarray as xr
 
 from sarflow._core.base.errors import SarflowError, unknown
 from sarflow._core.plugins.kinds import KINDS, Plugin
+from sarflow._core.plugins.kinds.autofocuser import TrackAutofocuser
 from sarflow._core.plugins.registry import fault, instance, registry
 from sarflow._core.radar.grid import Grid
-from sarflow.testing._autofocuser import AutofocuserConformance
+from sarflow.testing._autofocuser import AutofocuserConformance, TrackConformance
 from sarflow.testing._conformance import Conformance
 from sarflow.testing._focuser import FocuserConformance
 from sarflow.testing._format import FormatConformance
@@ -62,7 +63,8 @@ def checks(
     made = _named(plugin) if isinstance(plugin, str) else instance(plugin)
     if not isinstance(made, KINDS):
         raise SarflowError(f"checks needs a plugin or its name: {fault(made)}.")
-    conformance = _CONFORMANCES[made.kind](made, dict(options or {}), data, grid, source)
+    suite = TrackConformance if isinstance(made, TrackAutofocuser) else _CONFORMANCES[made.kind]
+    conformance = suite(made, dict(options or {}), data, grid, source)
     for name, value in (("data", data), ("grid", grid), ("source", source)):
         if value is not None and name not in conformance.takes:
             raise SarflowError(f"The checks of a {made.kind} take no {name}. Leave it out.")

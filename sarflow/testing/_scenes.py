@@ -62,3 +62,14 @@ def skewed_point() -> Scene:
     system = {"sensor": sensor, "geometry": geometry, "prf": 187.5, "pulses": 48}
     echoes = simulate([(0, 0, 0)], system, grid=Grid.cartesian((-12, 12), (-12, 12), 0.5))
     return Scene("a squinted bistatic image", focus(echoes, exact_focuser()).compute())
+
+
+@functools.cache
+def low_flight() -> Scene:
+    """Phase history of points so near that they lie in many directions, and so show a track in three dimensions."""
+    sensor = _TONES | {"start_frequency": 5.65e9, "frequency_step": 2.5e6, "samples": 120}
+    geometry = {"name": "linear", "speed": 5, "range": 50, "height": 30}
+    points = [(5 * n % 13 - 6, 3.5 * n - 21, 0) for n in range(13)]
+    grid = Grid.cartesian((-8, 8), (-24, 24), (0.2, 0.5))
+    system = {"sensor": sensor, "geometry": geometry, "prf": 200, "pulses": 192}
+    return Scene("a low flight's phase history", simulate(points, system, grid=grid, snr_db=20).compute(), grid)

@@ -47,3 +47,29 @@ def test_a_table_is_drawn_with_pulses_across():
 def test_several_channels_are_refused():
     with pytest.raises(sf.SarflowError, match="one channel"):
         sf.plot.phase_error(xr.DataArray(np.zeros((2, 9)), dims=("channel", "pulse")))
+
+
+def test_a_track_error_is_drawn_by_axis_without_offset_and_drift():
+    echoes = sf.simulate([], "drone-c-fmcw", pulses=101, motion_error=np.outer(np.linspace(-1, 1, 101) ** 2, (1, 2, 3)))
+    u = np.linspace(-1, 1, 101)[:, None]
+    bend = u**2 - np.mean(u**2)
+    result = xr.Dataset({"position_error": (("xyz", "pulse"), (5 + 2 * u - bend * (1, 2, 0)).T)})
+    for panel, found, true in zip(drawn(sf.plot.position_error(result, echoes)), (1, 2, 0), (1, 2, 3), strict=True):
+        np.testing.assert_allclose([line.get_ydata() for line in panel.lines], -(bend * (found, true)).T, atol=1e-9)
+        assert float(panel.get_title().split()[0]) == pytest.approx((true - found) * bend.std(), abs=1e-3)
+    assert [len(panel.lines) for panel in drawn(sf.plot.position_error(result))] == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("result", "truth", "cause"),
+    [
+        (xr.Dataset(), None, "no 'position_error'"),
+        (np.zeros((9, 3)), xr.Dataset(), "no 'true_position_error'"),
+        (np.zeros((9, 3)), np.zeros((8, 3)), "9 pulses"),
+        (np.zeros(9), None, "has shape"),
+        (xr.DataArray(np.zeros((2, 9, 3)), dims=("channel", "pulse", "xyz")), None, "Select one"),
+    ],
+)
+def test_what_is_no_track_error_is_refused(result, truth, cause):
+    with pytest.raises(sf.SarflowError, match=cause):
+        sf.plot.position_error(result, truth)

@@ -12,6 +12,8 @@ import scanning
 from sarflow._core.plugins.registry import registry
 from sarflow.metrics import entropy, nmse
 from sarflow.plugin import Autofocuser, Focuser, Recoverer
+from sarflow.testing._autofocuser import off_track
+from sarflow.testing._scenes import low_flight
 
 FOCUSERS, AUTOFOCUSERS, RECOVERERS = (
     [entry.plugin.name for entry in registry().of_kind(kind)] for kind in (Focuser, Autofocuser, Recoverer)
@@ -67,7 +69,7 @@ def blur_left(result, focuser):
     return (entropy(result) - entropy(truth)) / (entropy(blurred) - entropy(truth))
 
 
-@pytest.mark.parametrize("autofocuser", [name for name in AUTOFOCUSERS if name != "mea-2d"])
+@pytest.mark.parametrize("autofocuser", [name for name in AUTOFOCUSERS if name not in ("mea-2d", "track")])
 @pytest.mark.parametrize("focuser", FOCUSERS)
 def test_focuser_with_autofocuser(focuser, autofocuser):
     result = sf.autofocus(strip(focuser, True), autofocuser, focuser=focuser, grid=grid_for(focuser))
@@ -89,6 +91,17 @@ def test_focuser_with_autofocus_over_bearing(focuser):
     assert nmse(result, truth) < nmse(sf.focus(blurred, focuser, POLAR), truth) / 4
 
 
+@pytest.mark.parametrize("focuser", FOCUSERS)
+def test_focuser_with_autofocus_of_the_track(focuser):
+    if grid_for(focuser) is None:
+        with pytest.raises(sf.SarflowError, match="takes no grid"):
+            sf.autofocus(strip(focuser, True), "track", focuser=focuser)
+        return
+    scene = off_track(low_flight())
+    result = sf.autofocus(scene.data, "track", focuser=focuser, grid=scene.grid).compute()
+    assert nmse(result, scene.truth) < nmse(sf.focus(scene.data, focuser, scene.grid), scene.truth) / 4
+
+
 @pytest.mark.parametrize("recoverer", RECOVERERS)
 @pytest.mark.parametrize("focuser", FOCUSERS)
 def test_focuser_with_recoverer(focuser, recoverer):
@@ -101,7 +114,7 @@ def test_focuser_with_recoverer(focuser, recoverer):
 def test_autofocuser_inside_recovery(autofocuser, recoverer):
     """The recoverers take turns: the loop, not they, calls the autofocuser."""
     few = compressed("range-doppler", True)
-    if autofocuser == "mea-2d":
+    if autofocuser in ("mea-2d", "track"):
         with pytest.raises(sf.SarflowError, match="compressed echoes have mixed"):
             sf.recover(few, recoverer, autofocuser)
         return

@@ -15,10 +15,11 @@ import xarray as xr
 
 import sarflow as sf
 from sarflow._core.plugins.registry import registry
-from sarflow.plugin import Estimate, Format, Options, Window
+from sarflow.plugin import Estimate, Format, Options, TrackEstimate, Window
 from sarflow.testing import checks
 from sarflow.testing._scenes import spotlight, stripmap_image
 from sarflow_plugins.autofocusers.fpa import Fpa
+from sarflow_plugins.autofocusers.track import Track
 from sarflow_plugins.focusers.backprojection import BackprojectionFocuser
 from sarflow_plugins.focusers.range_doppler import RangeDopplerFocuser
 from sarflow_plugins.geometry.linear import Linear
@@ -241,6 +242,19 @@ estimated("effect", "at least halve", lambda self, phase: 0 * phase)
 estimated("effect", "not its correction", lambda self, phase: -phase)
 estimated("effect", "without_shift", lambda self, phase: phase + 0.3 * np.arange(len(phase)))
 estimated("effect", "finite phases", lambda self, phase: phase[1:])
+
+
+def tracked(complaint, change):
+    def estimate_track(self, echoes, options):
+        return TrackEstimate(change(Track.estimate_track(self, echoes, options).position_error), [0])
+
+    case("effect", complaint, Track, estimate_track=estimate_track)
+
+
+tracked("track that is wrong", lambda error: 0 * error)
+tracked("stated position less", lambda error: -error)
+tracked("no offset or drift", lambda error: error + np.array([0, 1, 0]))
+tracked("3 finite errors", lambda error: error[:, :2])
 
 
 def rounds(step, count=1000):

@@ -29,11 +29,14 @@ def correct(echoes: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     Args:
         echoes: raw echoes or phase history: those that `result` was made from, or other channels of the same pulses.
         result: from `autofocus` or `recover` on echoes. Compute or save it first, or its estimate is made again.
+            One that holds `position_error` is estimated at once, since every verb needs the track to plan its work.
     """
     echoes = prepare(echoes, "correct")
     require_kind(result, "correct's second argument", "image")
     if "phase_error" not in result:
         raise SarflowError("correct needs a result of sf.autofocus or sf.recover, but this one has no phase_error.")
+    if "position_error" in result:
+        result = result.assign(result[["phase_error", "position_error"]].compute())
     pairs = zip(channels(echoes), _estimates(echoes, result), strict=True)
     corrected = [_corrected(channel, estimate) for channel, estimate in pairs]
     steps = _steps(result, "autofocus", "recover")
@@ -81,8 +84,12 @@ def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
         resampled = values.rechunk(-1).map_blocks(_resampled, len(signal), chunks=((len(signal),),), dtype=float)
         signal = correct_azimuth(signal, resampled)
     if "position_error" in estimate:
-        error = estimate["position_error"].transpose("pulse", "xyz").data
-        channel = channel.assign({name: channel[name].copy(data=channel[name].data - error) for name in _ANTENNAS})
+        error = estimate["position_error"].variable
+        # A simulation's truth is the stated track less the true one, so it follows the stated track.
+        moved = (name for name in (*_ANTENNAS, "true_position_error") if name in channel)
+        channel = channel.assign(
+            {name: channel[name].copy(data=(channel[name].variable - error).data) for name in moved}
+        )
     return channel.assign(signal=channel["signal"].copy(data=signal))
 
 

@@ -34,6 +34,7 @@ class _Fields(Options):
     pulses: int = Field(ge=2, le=100_000_000)
     grid: dict[str, Any] | None = None
     focuser: str | None = None
+    motion_error: dict[str, Any] | list[dict[str, Any]] | None = None
 
 
 class System:
@@ -61,8 +62,8 @@ class System:
         return System(_merge(self.fields.model_dump(), changes), self.owner)
 
     def description(self) -> dict[str, Any]:
-        """The fields as plain JSON, with the plugins' defaults filled in."""
-        return self.fields.model_dump(mode="json") | {
+        """The fields as plain JSON, with the plugins' defaults filled in. The history states the errors apart."""
+        return self.fields.model_dump(mode="json", exclude={"motion_error"}) | {
             "sensor": {"name": self.sensor.name} | self.waveform.model_dump(mode="json"),
             "geometry": {"name": self.geometry.name} | self.route.model_dump(mode="json"),
         }

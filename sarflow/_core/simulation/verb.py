@@ -63,13 +63,15 @@ def simulate(
         phase_error: radians, such that the signal carries `exp(+1j * phase_error)`: an array, a model such as
             `{"model": "polynomial", "coefficients": [0, 0, 10]}`, or a list of models to add up.
         phase_error_over: by default "doppler" if neither the scene nor the system's focuser has a grid, or "pulse".
-        motion_error: the true position less the recorded one, in metres: a `(pulse, 3)` array, or models.
+        motion_error: the true position less the recorded one, in metres: a `(pulse, 3)` array, or models. By
+            default the system's. The echoes hold its negative as `true_position_error`, if both antennas share it.
         **changes: to the system's fields, such as `pulses=512` or `geometry={"squint_deg": 10}`.
     """
     given = {"snr_db": snr_db, "noise_power": noise_power, "seed": seed, "phase_error_over": phase_error_over}
     settings = parse_options(_Settings, given, "simulate")
     check_grid(grid)
     radar = System.load(system, changes)
+    motion_error = radar.fields.motion_error if motion_error is None else motion_error
     content, grid = parse_scene(scene, grid)
     is_strip = grid is None and radar.focuser is not None and not radar.focuser.uses_grid
     if is_strip and not isinstance(content, Targets):
@@ -80,7 +82,10 @@ def simulate(
 
     truth = echoes.copy()
     if motion_error is not None:
-        for antenna, offset in disturbances.motion_error(motion_error, echoes.sizes["pulse"], settings.seed).items():
+        offsets = disturbances.motion_error(motion_error, echoes.sizes["pulse"], settings.seed)
+        if np.array_equal(offsets["tx"], offsets["rx"]):
+            echoes["true_position_error"] = ("pulse", "xyz"), -offsets["tx"]
+        for antenna, offset in offsets.items():
             name = f"{antenna}_position"
             echoes[f"true_{name}"] = truth[name] = echoes[name] + offset
     if isinstance(content, Targets):

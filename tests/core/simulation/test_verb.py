@@ -317,3 +317,12 @@ def test_a_target_out_of_range_gets_a_warning():
 def test_bad_input_is_named(scene, settings, message):
     with pytest.raises(sf.SarflowError, match=message):
         sf.simulate(scene, "airborne-x", **settings)
+
+
+def test_the_drone_brings_a_poor_log_and_its_truth():
+    raw = sf.simulate([], "drone-c-fmcw")
+    np.testing.assert_allclose(raw["true_position_error"], raw["tx_position"] - raw["true_tx_position"], atol=1e-12)
+    np.testing.assert_allclose(raw["true_position_error"].std("pulse"), 0.05)
+    assert not sf.simulate([], "drone-c-fmcw", motion_error={"model": "random", "rms": 0})["true_position_error"].any()
+    apart = sf.simulate([], "drone-c-fmcw", motion_error={"model": "random", "rms": 1, "antenna": "rx"})
+    assert "true_position_error" not in apart

@@ -50,9 +50,10 @@ def write(dataset: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem
         raise sf.SarflowError(
             "SICD needs the antennas' positions and the band, and this image has neither. Save it as .tif or .zarr."
         )
-    if "phase_error" in image and image["phase_error"].values.any():
+    has_track = "position_error" in image and image["position_error"].values.any()
+    if has_track or ("phase_error" in image and image["phase_error"].values.any()):
         for flag in xml.find_all(root, "ImageFormation/AzAutofocus"):
-            flag.text = "SV" if image["phase_error"].ndim > 1 or flag.text == "SV" else "GLOBAL"
+            flag.text = "SV" if has_track or image["phase_error"].ndim > 1 or flag.text == "SV" else "GLOBAL"
     write_nitf(root, nitf, pixels, filesystem, path)
 
 
