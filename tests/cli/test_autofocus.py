@@ -8,6 +8,9 @@ import xarray as xr
 import sarflow as sf
 import scanning
 from sarflow._core.autofocus.evidence import Method
+from sarflow.testing._autofocuser import off_track
+from sarflow.testing._scenes import low_flight
+from sarflow_plugins.autofocusers.track import Track
 from standards import read_sicd
 
 ERROR = 6 * (np.linspace(-1, 1, 96) ** 2 - 1 / 3)
@@ -148,3 +151,41 @@ def test_each_option_reaches_the_plugin_that_has_it(autofocus):
 def test_bad_options_are_refused_and_nothing_is_written(refused, blurred, name, options, cause):
     assert cause in refused("focus", blurred / f"{name}.zarr", "out.png", *shlex.split(options))
     assert not list(Path().iterdir())
+
+
+@pytest.fixture
+def flight(run):
+    """Saves flight.zarr, whose log is wrong, and gives the image on the right one."""
+    scene = off_track(low_flight())
+    sf.save(scene.data, "flight.zarr")
+    return scene.truth
+
+
+@pytest.mark.parametrize("grid", ["", "--x -8 8 --y -24 24 --spacing 0.25"])
+def test_a_track_is_found_told_of_and_taken_off_again(run, flight, grid):
+    result = run("focus", "flight.zarr", "out.zarr", "--autofocus", "track", *grid.split())
+    assert (result.status, result.err) == (0, "")
+    line = result.out.splitlines()[0].removeprefix("Autofocus: a track error of ")
+    assert float(line.split()[0]) == pytest.approx(299_792_458 / 5.8e9 / 2, rel=0.05)
+    told = run("info", "out.zarr").out
+    assert line in told
+    assert "m RMS in x, y and z" in told
+    again = run("focus", "flight.zarr", "again.zarr", "--correct", "out.zarr")
+    assert (again.status, again.err) == (0, "")
+    assert sf.metrics.nmse(sf.open("again.zarr"), flight) < 0.01
+
+
+def test_a_sicd_tells_of_a_track_from_one_estimate(run, flight, monkeypatch):
+    calls, estimate = [], Track.estimate_track
+    monkeypatch.setattr(Track, "estimate_track", lambda *arguments: calls.append(1) or estimate(*arguments))
+    flags = "--autofocus track --no-require-evidence -w geo_origin=[48,11,600]"
+    result = run("focus", "flight.zarr", "out.nitf", *flags.split())
+    assert (result.status, len(calls)) == (0, 1)
+    assert read_sicd(Path("out.nitf"))[0].xmltree.findtext(".//{*}AzAutofocus") == "SV"
+
+
+def test_a_recipe_finds_a_track(run, flight):
+    Path("recipe.yaml").write_text("steps:\n  - autofocus: {method: track, knots: 3}\noutputs: [image.zarr]\n")
+    assert run("run", "recipe.yaml", "flight.zarr", "--out", "results").status == 0
+    (path,) = Path("results").rglob("image.zarr")
+    assert sf.metrics.nmse(sf.open(path), flight) < 0.01

@@ -85,7 +85,9 @@ class Job:
         for channel, signal, image in zip(group, signals, results, strict=True) if is_track else ():
             phase_history = as_phase_history(channel.assign(signal=channel["signal"].copy(data=signal)))[0]
             otherwise = image["image"].data if self.then else None
-            error = verdict.position_error if self.then else found["position_error"][1].to_delayed(False).item()
+            # By way of the result's variable, so that a writer that settles the estimate settles it for the image too.
+            error = found["position_error"][1].to_delayed(False).item()
+            error = dask.delayed(_if_any, pure=True)(error) if self.then else error
             image["image"] = image["image"].copy(data=focused_along(phase_history, error, plan, otherwise))
         return results
 
@@ -202,6 +204,10 @@ def _values(verdict: Verdict, length: int) -> dict[str, Any]:
         "cost": cost,
         "iterations": np.array(len(verdict.cost) - 1),
     }
+
+
+def _if_any(error: Real) -> Real | None:
+    return error if error.any() else None
 
 
 def _on_axis(verdict: Verdict, bins: Indices) -> Verdict:

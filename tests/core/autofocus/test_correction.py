@@ -6,6 +6,9 @@ import xarray as xr
 import sarflow as sf
 from blur import GRID, correlation, smooth_error, spotlight, with_error
 from physics import C, error_db, half_path, line, noise
+from sarflow.testing._autofocuser import off_track
+from sarflow.testing._scenes import low_flight
+from sarflow_plugins.autofocusers.track import Track
 
 ERROR = smooth_error(128)
 SCENE = np.zeros((64, 48))
@@ -124,3 +127,29 @@ def test_an_estimate_that_is_applied_twice_is_warned_of(blurred, result):
 def test_what_does_not_belong_together_is_refused(blurred, result, spoil, cause):
     with pytest.raises(sf.SarflowError, match=cause):
         sf.correct(*spoil(blurred, result))
+
+
+def test_a_lazy_track_is_estimated_once_for_all_channels_and_later_verbs(monkeypatch):
+    calls, estimate, scene = [], Track.estimate_track, off_track(low_flight())
+    monkeypatch.setattr(Track, "estimate_track", lambda *arguments: calls.append(1) or estimate(*arguments))
+    echoes = in_channels(scene.data, HH=1, VV=1)
+    result = sf.autofocus(echoes, "track", require_evidence=False)
+    image = sf.combine(sf.focus(sf.correct(echoes, result)), coherent=True).compute()
+    assert len(calls) == 1
+    assert correlation(image, scene.truth) > 0.99
+    assert correlation(sf.combine(result), scene.truth) > 0.99
+
+
+def test_a_corrected_track_takes_a_second_estimate_but_not_the_first_again():
+    echoes = off_track(low_flight()).data
+    error = echoes["tx_position"] - low_flight().data["tx_position"]
+    echoes = echoes.assign(true_position_error=error)
+    first = sf.autofocus(echoes, "track", require_evidence=False).compute()
+    once = sf.correct(echoes, first)
+    twice = sf.correct(once, sf.autofocus(once, "track", require_evidence=False))
+    left = twice["tx_position"] - low_flight().data["tx_position"]
+    assert left.std() < error.std() / 10
+    np.testing.assert_allclose(twice["true_position_error"], left, atol=1e-12)
+    with pytest.warns(sf.SarflowWarning, match="Apply each result once"):
+        sf.correct(once, first)
+    assert "position_error" not in sf.autofocus(first, "pga", require_evidence=False)

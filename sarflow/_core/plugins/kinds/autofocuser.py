@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -99,3 +100,7 @@ class TrackAutofocuser(Autofocuser[Model]):
         if {"tx_position", "rx_position"} <= set(data.variables) and not is_one_platform(data):
             return "it finds one error for both antennas, but the transmitter and the receiver are on two platforms"
         return None
+
+
+# help() shows no base's docstring, but this one is part of the contract.
+TrackAutofocuser.__doc__ = f"{inspect.getdoc(TrackAutofocuser)}\n\n{inspect.getdoc(Autofocuser)}"
