@@ -68,6 +68,10 @@ class LazyFile:
             cause = str(error).rstrip(".") or "it is truncated"
             raise SarflowError(f"Cannot read {self.name}: {cause}. Copy or save the file again.") from error
 
+    def require_unchanged(self) -> None:
+        """Raise a `SarflowError` if the file has been written since it was opened, as each task of `blocks` does."""
+        self._block(lambda: np.empty(0), (0,), float)
+
     def blocks(
         self,
         read: Callable[..., NDArray[Any]],

@@ -214,3 +214,23 @@ def test_a_save_that_was_taken_over_writes_no_more(tmp_path):
     with dask.config.set(scheduler="synchronous"), pytest.raises(sf.SarflowError, match="taken over"):
         sf.save(image_of(pixels), path)
     xr.testing.assert_identical(sf.open(path), lazy_image(seed=1))
+
+
+@pytest.mark.parametrize("prefix", ["", "memory://"])
+@pytest.mark.parametrize("other", [lazy_image(seed=1), image_of(noise((3, 3)))])
+def test_a_store_replaced_after_opening_is_refused(tmp_path, prefix, other):
+    sf.save(lazy_image(), path := f"{prefix}{tmp_path}/out.zarr")
+    opened = sf.open(path)
+    sf.save(other, path, overwrite=True)
+    with pytest.raises(sf.SarflowError, match=r"out\.zarr has changed since it was opened"):
+        opened.compute()
+
+
+def test_a_write_in_place_is_refused_but_new_permissions_are_not(store):
+    opened = sf.open(store)
+    for file in (store / "zarr.json", store / "image/c/0/0"):
+        file.chmod(0o600)
+    xr.testing.assert_identical(opened.compute(), lazy_image())
+    shutil.copyfile(store / "image/c/1/1", store / "image/c/0/0")
+    with pytest.raises(sf.SarflowError, match="image/c/0/0 has changed since"):
+        opened.compute()

@@ -15,7 +15,7 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
-from sarflow.plugin import LazyFile
+from sarflow.plugin import LazyFile, Source
 from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
@@ -27,16 +27,27 @@ _MOST_COMPRESSION = 1000
 
 
 def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
+    # Every save writes the root document last, so it stands for the store.
+    mark = LazyFile(Source(name, filesystem, [root.path_of(name, filesystem, path)]))
+    try:
+        return _read(mark, path)
+    finally:
+        mark.require_unchanged()
+
+
+def _read(mark: LazyFile, path: str) -> xr.Dataset:
+    name, filesystem = mark.name, mark.filesystem
     document = root.read_finished(name, filesystem, path)
     store = StrictStore(filesystem, path)
     with reported_as(functools.partial(root.damaged, name)):
         # A web server need not list its files. There a missing chunk is found when it is read.
         if "http" in filesystem.protocol:
-            files = {root.NAME: filesystem.info(f"{path}/{root.NAME}")}
+            files = {mark.path: filesystem.info(mark.path)}
             _check_last_chunks(name, store)
         else:
             files = store.listing()
             _check_chunks(name, store, {file: details["size"] for file, details in files.items()})
+            store.times = {file: details["mtime"] for file, details in files.items() if "mtime" in details}
         dataset = xr.open_zarr(
             store,
             chunks=None,
@@ -46,7 +57,7 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
         )
         # A store that was written again, even in one chunk, must not share dask keys with its former self.
         token = tokenize(path, json.dumps(document), "".join(sorted(map(LazyFile.version_of, files.values()))))
-        variables = {key: _restore(name, key, variable, token) for key, variable in dataset.variables.items()}
+        variables = {key: _restore(mark, key, variable, token) for key, variable in dataset.variables.items()}
         return xr.Dataset(
             {key: variables[key] for key in dataset.data_vars},
             {key: variables[key] for key in dataset.coords},
@@ -98,20 +109,20 @@ def _check_size(name: str, array: Any, chunk: str, size: int | None) -> None:
         raise root.damaged(name, f"the chunk {chunk} is said to hold {claimed} bytes, but has {size}")
 
 
-def _restore(name: str, key: Hashable, variable: xr.Variable, token: str) -> xr.Variable:
+def _restore(mark: LazyFile, key: Hashable, variable: xr.Variable, token: str) -> xr.Variable:
     """`variable` in memory if it is small or per-pulse geometry, and otherwise as a dask array."""
     attributes = dict(variable.attrs)
     text_dtype = attributes.pop(root.TEXT_DTYPE, None)
     is_small = variable.nbytes <= _SMALL_BYTES or set(variable.dims) <= _GEOMETRY_DIMENSIONS
     if text_dtype is not None:
         if np.dtype(text_dtype).kind not in "UOT" or np.dtype(text_dtype).itemsize * variable.size > _HARMLESS_BYTES:
-            raise root.damaged(name, f"{key} is said to hold text of the type {text_dtype!r:.40}")
+            raise root.damaged(mark.name, f"{key} is said to hold text of the type {text_dtype!r:.40}")
         data = np.array(variable.values.tolist(), dtype=text_dtype)
     elif variable.dims == (key,) or (is_small and key not in ("signal", "image")):
         data = variable.values
     else:
         data = da.from_array(
-            _Chunks(name, variable),
+            _Chunks(mark, variable),
             chunks=variable.encoding["chunks"],
             name=f"read-{key}-{token}",
             fancy=False,
@@ -123,10 +134,14 @@ def _restore(name: str, key: Hashable, variable: xr.Variable, token: str) -> xr.
 class _Chunks:
     """A stored array, as dask slices it."""
 
-    def __init__(self, name: str, variable: xr.Variable) -> None:
-        self._name, self._variable = name, variable
+    def __init__(self, mark: LazyFile, variable: xr.Variable) -> None:
+        self._mark, self._variable = mark, variable
         self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        with reported_as(functools.partial(root.damaged, self._name)):
-            return self._variable[index].values
+        try:
+            with reported_as(functools.partial(root.damaged, self._mark.name)):
+                return self._variable[index].values
+        finally:
+            # Afterwards, so that a swap during the read is seen too, and is named in place of the fault it caused.
+            self._mark.require_unchanged()

@@ -68,10 +68,17 @@ def saved_fingerprint(filesystem: AbstractFileSystem, path: str) -> str | None:
     return attributes.get(FINGERPRINT)
 
 
-def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
-    """The root document of a finished store that this release can read."""
+def path_of(name: str, filesystem: AbstractFileSystem, path: str) -> str:
+    """The file that holds the attributes of the store at `path`."""
     if not filesystem.isfile(f"{path}/{NAME}"):
         raise SarflowError(f"{name} is not a Zarr version 3 store: it has no {NAME}. Write it with sf.save.")
+    if filesystem.size(f"{path}/{NAME}") == 0:
+        raise damaged(name, f"its {NAME} is truncated or corrupt")
+    return f"{path}/{NAME}"
+
+
+def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
+    """The root document of a finished store that this release can read."""
     try:
         document = _read(filesystem, path)
         attributes = dict(document.get("attributes", {}))

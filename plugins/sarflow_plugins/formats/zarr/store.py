@@ -3,7 +3,7 @@
 import asyncio
 import posixpath
 import threading
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any
 
 from fsspec import AbstractFileSystem
@@ -23,21 +23,28 @@ class StrictStore(Store):
 
     Reading a missing chunk is an error, where Zarr would give zeros. A chunk is written only while the store
     is still this writer's, so a task that outlives a failed save cannot spoil the next one.
+    A file whose time of change is no longer that in `times`, by path, is not read.
     """
 
     supports_writes = True
     supports_deletes = True
     supports_listing = True
 
-    def __init__(self, filesystem: AbstractFileSystem, path: str, writer: str | None = None) -> None:
+    def __init__(
+        self,
+        filesystem: AbstractFileSystem,
+        path: str,
+        writer: str | None = None,
+        times: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__(read_only=writer is None)
-        self.filesystem, self.path, self.writer = filesystem, path, writer
+        self.filesystem, self.path, self.writer, self.times = filesystem, path, writer, times or {}
         self._activity = threading.Condition()
         self._writes = 0
         self._is_stopped = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StrictStore, (self.filesystem, self.path, self.writer)
+        return StrictStore, (self.filesystem, self.path, self.writer, self.times)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, StrictStore) and self.__reduce__() == other.__reduce__()
@@ -74,6 +81,12 @@ class StrictStore(Store):
                 self._writes -= 1
                 self._activity.notify_all()
 
+    def _read(self, key: str, span: Mapping[str, int]) -> bytes:
+        content = self.filesystem.cat_file(path := f"{self.path}/{key}", **span)
+        if path in self.times and self.filesystem.info(path)["mtime"] != self.times[path]:
+            raise OSError(f"{key} has changed since the store was opened")
+        return content
+
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
         await asyncio.to_thread(self._write, key, value.to_bytes())
@@ -91,7 +104,7 @@ class StrictStore(Store):
             case SuffixByteRequest(suffix):
                 span = {"start": -suffix}
         try:
-            content = await asyncio.to_thread(self.filesystem.cat_file, f"{self.path}/{key}", **span)
+            content = await asyncio.to_thread(self._read, key, span)
         except (FileNotFoundError, NotADirectoryError):
             if key.endswith(_METADATA):
                 return None
