@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import sarflow as sf
 from sarflow.plugin import fingerprint
-from stored import image_of, lazy_image, noise
+from stored import DATED, DATED_AS_TEXT, annotated, assert_same, image_of, lazy_image, noise
 
 
 @pytest.fixture
@@ -234,3 +234,20 @@ def test_a_write_in_place_is_refused_but_new_permissions_are_not(store):
     shutil.copyfile(store / "image/c/1/1", store / "image/c/0/0")
     with pytest.raises(sf.SarflowError, match="image/c/0/0 has changed since"):
         opened.compute()
+
+
+def test_attributes_change_no_value_and_times_come_back(tmp_path):
+    sf.save(annotated().assign_attrs(DATED), tmp_path / "out.zarr")
+    assert_same(sf.open(tmp_path / "out.zarr"), annotated().assign_attrs(DATED_AS_TEXT))
+    plain = xr.open_zarr(tmp_path / "out.zarr", drop_variables="day")
+    xr.testing.assert_equal(plain, annotated().drop_vars("day"))
+
+
+def test_attributes_that_were_stored_as_they_stood_change_no_value(store):
+    attributes = {"scale_factor": 2.0, "missing_value": 1.0, "units": "seconds since 2020-01-01"}
+    document, expected = json.loads((store / "zarr.json").read_text()), lazy_image()
+    for name in ("image", "tx_position", "x"):
+        document["consolidated_metadata"]["metadata"][name]["attributes"] |= attributes
+        expected.variables[name].attrs = attributes
+    (store / "zarr.json").write_text(json.dumps(document))
+    assert_same(sf.open(store), expected)

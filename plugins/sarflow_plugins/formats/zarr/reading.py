@@ -16,6 +16,7 @@ from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
 from sarflow.plugin import LazyFile, Source
+from sarflow_plugins.formats._common.conventions import decoded
 from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
@@ -48,13 +49,15 @@ def _read(mark: LazyFile, path: str) -> xr.Dataset:
             files = store.listing()
             _check_chunks(name, store, {file: details["size"] for file, details in files.items()})
             store.times = {file: details["mtime"] for file, details in files.items() if "mtime" in details}
-        dataset = xr.open_zarr(
+        stored = xr.open_zarr(
             store,
             chunks=None,
             zarr_format=3,
             consolidated=bool(document.get("consolidated_metadata")),
-            decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
+            decode_cf=False,
         )
+        # The first releases stored a user's scale_factor as it stood. What xarray itself wrote has no checksum.
+        dataset = decoded(stored, [key for key, array, _ in _arrays(store) if _is_checksummed(array)])
         # A store that was written again, even in one chunk, must not share dask keys with its former self.
         token = tokenize(path, json.dumps(document), "".join(sorted(map(LazyFile.version_of, files.values()))))
         variables = {key: _restore(mark, key, variable, token) for key, variable in dataset.variables.items()}
@@ -73,6 +76,11 @@ def _arrays(store: StrictStore) -> Iterator[tuple[str, Any, list[int]]]:
             array,
             [-(-length // size) for length, size in zip(array.shape, array.shards or array.chunks, strict=True)],
         )
+
+
+def _is_checksummed(array: Any) -> bool:
+    """Whether `array` is stored as `sf.save` stores numbers."""
+    return [codec.to_dict()["name"] for codec in array.metadata.codecs] == ["bytes", "crc32c"]
 
 
 def _check_chunks(name: str, store: StrictStore, sizes: dict[str, int]) -> None:
@@ -102,7 +110,7 @@ def _check_size(name: str, array: Any, chunk: str, size: int | None) -> None:
     if size is None:
         raise root.damaged(name, f"the chunk {chunk} is missing")
     claimed = math.prod(array.shards or array.chunks) * array.dtype.itemsize
-    if [codec.to_dict()["name"] for codec in array.metadata.codecs] == ["bytes", "crc32c"]:
+    if _is_checksummed(array):
         if size != (expected := claimed + CHECKSUM_BYTES):
             raise root.damaged(name, f"the chunk {chunk} is truncated or altered ({size} of {expected} bytes)")
     elif claimed > max(_HARMLESS_BYTES, _MOST_COMPRESSION * size):

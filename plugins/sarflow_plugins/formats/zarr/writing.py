@@ -1,7 +1,6 @@
 """Writes a dataset as a Zarr store, or the chunks that an unfinished store of it still lacks."""
 
 import contextlib
-import json
 import math
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -21,6 +20,7 @@ from zarr.codecs import Crc32cCodec
 
 from sarflow import SarflowError
 from sarflow.plugin import fingerprint, require_room
+from sarflow_plugins.formats._common.conventions import encoded, plain
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.root import PARTIAL
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
@@ -30,9 +30,9 @@ Chunk = tuple[str, tuple[int, ...]]
 
 
 def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> None:
-    attributes = _plain(dataset.attrs, "the dataset")
+    attributes = plain(dataset.attrs, "the dataset")
     variables = {str(name): _storable(name, variable) for name, variable in dataset.variables.items()}
-    lazy = {name: _encoded(variable) for name, variable in variables.items() if variable.chunks is not None}
+    lazy = {name: variable.data for name, variable in variables.items() if variable.chunks is not None}
     store = StrictStore(filesystem, path, uuid.uuid4().hex)
     marks = {root.UNFINISHED: store.writer, root.FINGERPRINT: fingerprint(dataset), root.LAZY: list(lazy)}
     if root.saved_fingerprint(filesystem, path) not in (None, marks[root.FINGERPRINT]):
@@ -75,19 +75,12 @@ def _swept_sizes(store: StrictStore) -> dict[str, int]:
     return {path: details["size"] for path, details in files.items()}
 
 
-def _encoded(variable: xr.Variable) -> da.Array:
-    """The lazy values as xarray stores them: times become numbers."""
-    for coder in (xr.coders.CFDatetimeCoder(), xr.coders.CFTimedeltaCoder()):
-        variable = coder.encode(variable)
-    return da.asarray(variable.data)
-
-
 def _storable(name: Hashable, original: xr.Variable) -> xr.Variable:
     """`original` with plain attributes, regular chunks and an encoding that owes nothing to its source."""
     if not isinstance(name, str) or "/" in name or not name.strip(".") or name == root.NAME:
         raise SarflowError(f"Zarr cannot store a variable named {name!r}. Rename it.")
-    variable = original.to_base_variable()
-    attributes = _plain(variable.attrs, name)
+    variable = encoded(name, original)
+    attributes = variable.attrs
     if variable.dtype.kind in "UOT":
         text = variable.values
         if not all(isinstance(item, str) for item in text.flat):
@@ -109,26 +102,6 @@ def _storable(name: Hashable, original: xr.Variable) -> xr.Variable:
         "_FillValue": None,
     }
     return variable
-
-
-def _plain(attributes: Mapping[Any, Any], owner: str) -> dict[str, Any]:
-    """`attributes` as JSON would give them back."""
-
-    def from_numpy(value: object) -> object:
-        if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufU":
-            return value.tolist()
-        raise TypeError(f"it holds a {type(value).__name__}")
-
-    plain: dict[str, Any] = {}
-    for key, value in attributes.items():
-        try:
-            plain |= json.loads(json.dumps({key: value}, default=from_numpy))
-        except (TypeError, ValueError) as error:
-            raise SarflowError(
-                f"The attribute {key!r} of {owner} is not plain JSON: {error}. "
-                "Convert it to numbers, text, lists and dicts, or remove it."
-            ) from None
-    return plain
 
 
 def _stored_bytes(array: da.Array) -> int:
