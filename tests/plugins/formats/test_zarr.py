@@ -251,3 +251,30 @@ def test_attributes_that_were_stored_as_they_stood_change_no_value(store):
         expected.variables[name].attrs = attributes
     (store / "zarr.json").write_text(json.dumps(document))
     assert_same(sf.open(store), expected)
+
+
+@pytest.mark.parametrize("consolidated", [True, False])
+def test_a_version_2_store_of_xarray_opens(tmp_path, consolidated):
+    dataset = lazy_image().assign_coords(
+        time=("pulse", np.datetime64("2024-05-01", "ns") + np.arange(4)), label=("pulse", list("abcd")), look=0
+    )
+    packing = {"tx_position": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}}
+    dataset.to_zarr(path := tmp_path / "old.zarr", zarr_format=2, consolidated=consolidated, encoding=packing)
+    opened = sf.open(path)
+    assert isinstance(opened.image.data, da.Array)
+    assert_same(opened, dataset)
+    (path / "image/0.0").unlink()
+    with pytest.warns(sf.SarflowWarning, match="lacks 1 of the 9 chunks of image"):
+        assert not sf.open(path).image[:5, :4].values.any()
+    lazy_image(seed=1).to_zarr(path, zarr_format=2, mode="w")
+    with pytest.raises(sf.SarflowError, match="has changed"):
+        opened.compute()
+
+
+@pytest.mark.parametrize("codec", ["pickle", "base64"])
+def test_a_version_2_store_runs_only_known_codecs(tmp_path, codec):
+    lazy_image().to_zarr(path := tmp_path / "old.zarr", zarr_format=2, consolidated=False)
+    document = json.loads((path / "x/.zarray").read_text())
+    (path / "x/.zarray").write_text(json.dumps(document | {"compressor": {"id": codec}}))
+    with pytest.raises(sf.SarflowError, match=f"codec.*{codec}"):
+        sf.open(path)

@@ -14,7 +14,7 @@ class Zarr(Format[Options]):
     accepts = "any dataset"
     suffixes = (".zarr",)
     writes_folder = True
-    folder_marks = (root.NAME,)
+    folder_marks = (root.NAME, root.VERSION_2_NAME)
     keeps_history = True
     is_store = True
 

@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import dask.array as da
@@ -15,7 +15,8 @@ from dask.base import tokenize
 from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
-from sarflow.plugin import LazyFile, Source
+from sarflow import SarflowError
+from sarflow.plugin import LazyFile, Source, warn
 from sarflow_plugins.formats._common.conventions import decoded
 from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.zarr import root
@@ -25,6 +26,11 @@ _GEOMETRY_DIMENSIONS = {"channel", "pulse", "xyz"}
 _SMALL_BYTES = 2**16
 _HARMLESS_BYTES = 2**26
 _MOST_COMPRESSION = 1000
+# Version 2 may name any codec of numcodecs, and one of those unpickles.
+_VERSION_2_CODECS = {
+    *("blosc", "zstd", "zlib", "gzip", "bz2", "lzma", "lz4", "crc32", "crc32c", "adler32", "fletcher32"),
+    *("shuffle", "delta", "bitround", "quantize", "fixedscaleoffset", "astype", "packbits", "vlen-utf8"),
+}
 
 
 def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
@@ -38,26 +44,26 @@ def read(name: str, filesystem: AbstractFileSystem, path: str) -> xr.Dataset:
 
 def _read(mark: LazyFile, path: str) -> xr.Dataset:
     name, filesystem = mark.name, mark.filesystem
-    document = root.read_finished(name, filesystem, path)
+    document = root.read_finished(name, filesystem, mark.path)
     store = StrictStore(filesystem, path)
     with reported_as(functools.partial(root.damaged, name)):
+        layout: dict[str, Any] = {"zarr_format": 3 if mark.path.endswith(root.NAME) else 2}
+        is_consolidated = bool(document.get("consolidated_metadata"))
+        arrays = dict(zarr.open_group(store, mode="r", use_consolidated=is_consolidated, **layout).arrays())
+        if layout["zarr_format"] == 2:
+            _check_codecs(name, arrays)
         # A web server need not list its files. There a missing chunk is found when it is read.
         if "http" in filesystem.protocol:
             files = {mark.path: filesystem.info(mark.path)}
-            _check_last_chunks(name, store)
+            _check_last_chunks(name, store, arrays)
         else:
             files = store.listing()
-            _check_chunks(name, store, {file: details["size"] for file, details in files.items()})
+            sizes = {file: details["size"] for file, details in files.items()}
+            store.omitted = _check_chunks(name, store, arrays, sizes)
             store.times = {file: details["mtime"] for file, details in files.items() if "mtime" in details}
-        stored = xr.open_zarr(
-            store,
-            chunks=None,
-            zarr_format=3,
-            consolidated=bool(document.get("consolidated_metadata")),
-            decode_cf=False,
-        )
+        stored = xr.open_zarr(store, chunks=None, consolidated=is_consolidated, decode_cf=False, **layout)
         # The first releases stored a user's scale_factor as it stood. What xarray itself wrote has no checksum.
-        dataset = decoded(stored, [key for key, array, _ in _arrays(store) if _is_checksummed(array)])
+        dataset = decoded(stored, [key for key, array in arrays.items() if _is_checksummed(array)])
         # A store that was written again, even in one chunk, must not share dask keys with its former self.
         token = tokenize(path, json.dumps(document), "".join(sorted(map(LazyFile.version_of, files.values()))))
         variables = {key: _restore(mark, key, variable, token) for key, variable in dataset.variables.items()}
@@ -68,9 +74,9 @@ def _read(mark: LazyFile, path: str) -> xr.Dataset:
         )
 
 
-def _arrays(store: StrictStore) -> Iterator[tuple[str, Any, list[int]]]:
+def _counted(arrays: Mapping[str, Any]) -> Iterator[tuple[str, Any, list[int]]]:
     """Each array with its name, and its number of chunks along each axis."""
-    for key, array in zarr.open_group(store, mode="r", zarr_format=3).arrays():
+    for key, array in arrays.items():
         yield (
             key,
             array,
@@ -80,21 +86,45 @@ def _arrays(store: StrictStore) -> Iterator[tuple[str, Any, list[int]]]:
 
 def _is_checksummed(array: Any) -> bool:
     """Whether `array` is stored as `sf.save` stores numbers."""
-    return [codec.to_dict()["name"] for codec in array.metadata.codecs] == ["bytes", "crc32c"]
+    return [codec.to_dict()["name"] for codec in getattr(array.metadata, "codecs", ())] == ["bytes", "crc32c"]
 
 
-def _check_chunks(name: str, store: StrictStore, sizes: dict[str, int]) -> None:
-    for key, array, counts in _arrays(store):
+def _check_codecs(name: str, arrays: Mapping[str, Any]) -> None:
+    for key, array in arrays.items():
+        for codec in (*array.filters, *array.compressors):
+            if codec.codec_id not in _VERSION_2_CODECS:
+                raise SarflowError(
+                    f"{name} stores {key} with the codec {codec.codec_id}, which is never run. Save it without."
+                )
+
+
+def _check_chunks(name: str, store: StrictStore, arrays: Mapping[str, Any], sizes: dict[str, int]) -> set[str]:
+    """Returns the chunks that a version 2 store omits, as xarray does with those that hold only the fill value."""
+    omitted: set[str] = set()
+    for key, array, counts in _counted(arrays):
         if math.prod(counts) > 2 * len(sizes):
             raise root.damaged(name, f"most chunks of {key} are missing")
-        for index in itertools.product(*map(range, counts)) if all(counts) else ():
-            chunk = f"{key}/{array.metadata.encode_chunk_key(index)}"
-            _check_size(name, array, chunk, sizes.get(f"{store.path}/{chunk}"))
+        indices = itertools.product(*map(range, counts)) if all(counts) else ()
+        chunks = [f"{key}/{array.metadata.encode_chunk_key(index)}" for index in indices]
+        absent = [chunk for chunk in chunks if f"{store.path}/{chunk}" not in sizes]
+        is_credible = len(absent) < len(chunks) or array.nbytes <= _HARMLESS_BYTES
+        if absent and is_credible and array.metadata.zarr_format == 2:
+            omitted.update(absent)
+            # A label or a flag that is zero is too usual to remark on.
+            if array.dtype.kind in "fc" or len(chunks) > 1:
+                warn(
+                    f"{name} lacks {len(absent)} of the {len(chunks)} chunks of {key}, which are read as blank. "
+                    "xarray leaves out blank chunks, but they may have been lost. Write with write_empty_chunks=True."
+                )
+        for chunk in chunks:
+            if chunk not in omitted:
+                _check_size(name, array, chunk, sizes.get(f"{store.path}/{chunk}"))
+    return omitted
 
 
-def _check_last_chunks(name: str, store: StrictStore) -> None:
+def _check_last_chunks(name: str, store: StrictStore, arrays: Mapping[str, Any]) -> None:
     """One request for each large array shows whether its stated shape is true, before memory is taken for it."""
-    for key, array, counts in _arrays(store):
+    for key, array, counts in _counted(arrays):
         if (
             all(counts)
             and max(math.prod(array.shape), math.prod(array.chunks)) * array.dtype.itemsize > _HARMLESS_BYTES

@@ -21,6 +21,8 @@ from sarflow.plugin import FORMAT_VERSION
 
 NAME = "zarr.json"
 VERSION_2_NAME = ".zgroup"
+VERSION_2_ATTRIBUTES = ".zattrs"
+VERSION_2_CONSOLIDATED = ".zmetadata"
 UNFINISHED = "sarflow_unfinished"
 FINGERPRINT = "sarflow_fingerprint"
 LAZY = "sarflow_lazy"
@@ -70,20 +72,27 @@ def saved_fingerprint(filesystem: AbstractFileSystem, path: str) -> str | None:
 
 def path_of(name: str, filesystem: AbstractFileSystem, path: str) -> str:
     """The file that holds the attributes of the store at `path`."""
-    if not filesystem.isfile(f"{path}/{NAME}"):
-        raise SarflowError(f"{name} is not a Zarr version 3 store: it has no {NAME}. Write it with sf.save.")
-    if filesystem.size(f"{path}/{NAME}") == 0:
-        raise damaged(name, f"its {NAME} is truncated or corrupt")
-    return f"{path}/{NAME}"
+    for file in (NAME, VERSION_2_ATTRIBUTES):
+        if filesystem.isfile(f"{path}/{file}"):
+            if filesystem.size(f"{path}/{file}") == 0:
+                raise damaged(name, f"its {file} is truncated or corrupt")
+            return f"{path}/{file}"
+    raise SarflowError(
+        f"{name} is not a sarflow result: it has neither {NAME} nor {VERSION_2_ATTRIBUTES}. Write it with sf.save."
+    )
 
 
-def read_finished(name: str, filesystem: AbstractFileSystem, path: str) -> dict[str, Any]:
-    """The root document of a finished store that this release can read."""
+def read_finished(name: str, filesystem: AbstractFileSystem, file: str) -> dict[str, Any]:
+    """The root document of a finished store that this release can read, from the `file` that `path_of` gives."""
+    path, base = posixpath.split(file)
     try:
-        document = _read(filesystem, path)
+        document = json.loads(filesystem.cat_file(file))
+        if base == VERSION_2_ATTRIBUTES:
+            is_consolidated = filesystem.isfile(f"{path}/{VERSION_2_CONSOLIDATED}")
+            document = {"attributes": document, "consolidated_metadata": is_consolidated}
         attributes = dict(document.get("attributes", {}))
     except (ValueError, TypeError, AttributeError, RecursionError):
-        raise damaged(name, f"its {NAME} is truncated or corrupt") from None
+        raise damaged(name, f"its {base} is truncated or corrupt") from None
     if UNFINISHED in attributes:
         raise SarflowError(
             f"{name} is incomplete: it is still being written, or the save was interrupted. "

@@ -3,7 +3,7 @@
 import asyncio
 import posixpath
 import threading
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from typing import Any
 
 from fsspec import AbstractFileSystem
@@ -15,7 +15,7 @@ from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.root import write_atomically
 
 CHECKSUM_BYTES = 4
-_METADATA = (root.NAME, root.VERSION_2_NAME, ".zarray", ".zattrs", ".zmetadata")
+_METADATA = (root.NAME, root.VERSION_2_NAME, ".zarray", root.VERSION_2_ATTRIBUTES, root.VERSION_2_CONSOLIDATED)
 
 
 class StrictStore(Store):
@@ -23,7 +23,8 @@ class StrictStore(Store):
 
     Reading a missing chunk is an error, where Zarr would give zeros. A chunk is written only while the store
     is still this writer's, so a task that outlives a failed save cannot spoil the next one.
-    A file whose time of change is no longer that in `times`, by path, is not read.
+    A file whose time of change is no longer that in `times`, by path, is not read. The chunks in `omitted` are
+    known to be absent, and stand for their fill value.
     """
 
     supports_writes = True
@@ -36,15 +37,17 @@ class StrictStore(Store):
         path: str,
         writer: str | None = None,
         times: Mapping[str, Any] | None = None,
+        omitted: Collection[str] = (),
     ) -> None:
         super().__init__(read_only=writer is None)
         self.filesystem, self.path, self.writer, self.times = filesystem, path, writer, times or {}
+        self.omitted = omitted
         self._activity = threading.Condition()
         self._writes = 0
         self._is_stopped = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StrictStore, (self.filesystem, self.path, self.writer, self.times)
+        return StrictStore, (self.filesystem, self.path, self.writer, self.times, self.omitted)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, StrictStore) and self.__reduce__() == other.__reduce__()
@@ -93,7 +96,7 @@ class StrictStore(Store):
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         # Zarr reads the chunk at an array's edge before it fills it, but a writer replaces whole chunks.
-        if self.writer is not None and not key.endswith(_METADATA):
+        if key in self.omitted or (self.writer is not None and not key.endswith(_METADATA)):
             return None
         span: dict[str, int] = {}
         match byte_range:
