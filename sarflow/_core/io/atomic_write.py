@@ -4,6 +4,8 @@ import contextlib
 import hashlib
 import os
 import posixpath
+import re
+import uuid
 from collections.abc import Callable, Iterator
 
 from fsspec import AbstractFileSystem
@@ -16,6 +18,21 @@ def beside(path: str, role: str) -> str:
     # The ending is kept for libraries that choose their encoder by it.
     tag = hashlib.sha256(os.fsencode(name)).hexdigest()[:12] + posixpath.splitext(name)[1]
     return posixpath.join(folder, f".sarflow-{role}-{tag}")
+
+
+def new_draft(path: str) -> str:
+    """A hidden name for a draft of the file `path`. It is new, since a task may outlive the save that failed."""
+    return beside(path, f"new-{uuid.uuid4().hex[:8]}")
+
+
+def remove_drafts(filesystem: LocalFileSystem, path: str) -> None:
+    """Remove every `new_draft` of `path`, and the scratch files that were named after one."""
+    folder, name = posixpath.split(beside(path, "new-ANY"))
+    pattern = re.compile(re.escape(name).replace("ANY", "[0-9a-f]{8}", 1))
+    # What cannot be listed or removed is in no save's way.
+    with contextlib.suppress(OSError):
+        for left in filter(pattern.match, os.listdir(folder)):
+            remove(filesystem, posixpath.join(folder, left))
 
 
 def replace(filesystem: AbstractFileSystem, draft: str, target: str) -> None:

@@ -6,7 +6,6 @@ import math
 import os
 import posixpath
 import shutil
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import KIND_NAMES, require_kind, upgraded
-from sarflow._core.io.atomic_write import beside, remove, replace, undone_on_failure
+from sarflow._core.io.atomic_write import beside, new_draft, remove, replace, undone_on_failure
+from sarflow._core.io.claims import claimed
 from sarflow._core.io.locations import Location, locate
 from sarflow._core.plugins.kinds import Format, Source
 from sarflow._core.plugins.registry import registry
@@ -52,12 +52,13 @@ def written(
     parsed = plugin.parse(options)
     require_written(plugin, [kind], f"this is {KIND_NAMES[kind]}")
     mark = fingerprint(dataset) if plugin.writes_folder else None
-    with _explained(name):
+    with _explained(name), contextlib.ExitStack() as stack:
+        filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
+        stack.enter_context(claimed(place))
         is_occupied = _clear_way(plugin, place, overwrite, mark)
         # A writer of folders can resume, so only it knows how much is left to write.
         if isinstance(filesystem, LocalFileSystem) and not plugin.writes_folder:
             require_room(target, plugin.size_on_disk(dataset, parsed), dataset)
-        filesystem.makedirs(posixpath.dirname(target), exist_ok=True)
         draft = _draft(plugin, place, mark, is_occupied, overwrite)
         (draft_path,) = draft.paths
         with undone_on_failure(lambda: _discard(plugin, draft, draft_path == target)):
@@ -209,7 +210,7 @@ def _draft(plugin: Format[Any], target: Source, mark: str | None, is_occupied: b
     """Where to write: a place that is free, or that holds earlier work on the dataset of fingerprint `mark`."""
     filesystem, (path,) = target.filesystem, target.paths
     if not plugin.writes_folder:
-        return Source(target.name, filesystem, [beside(path, f"new-{uuid.uuid4().hex[:8]}")])
+        return Source(target.name, filesystem, [new_draft(path)])
     hidden = Source(target.name, filesystem, [beside(path, "new")])
     if plugin.saved_fingerprint(hidden) == mark and (plugin.is_unfinished(hidden) or _is_whole(plugin, hidden, mark)):
         return hidden

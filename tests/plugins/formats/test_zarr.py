@@ -207,7 +207,10 @@ def test_a_save_that_was_taken_over_writes_no_more(tmp_path):
     path = tmp_path / "out.zarr"
 
     def intrude(block):
-        sf.save(lazy_image(seed=1), path)
+        # As from a machine that cannot see this one's claim on the path.
+        shutil.rmtree(path)
+        sf.save(lazy_image(seed=1), tmp_path / "other.zarr")
+        (tmp_path / "other.zarr").rename(path)
         return block
 
     pixels = da.from_array(noise((12, 10))).map_blocks(intrude, meta=np.empty((0, 0), np.complex64))

@@ -108,7 +108,7 @@ def write(
     size = pixels.nbytes + len(pixels) * shape[0] * shape[1] * pixels.itemsize * 4 // 3
     with (
         local_draft(filesystem, path, size) as draft,
-        tempfile.TemporaryDirectory(prefix=".sarflow-new-", dir=os.path.dirname(draft)) as folder,
+        tempfile.TemporaryDirectory(prefix=os.path.basename(draft), dir=os.path.dirname(draft)) as folder,
     ):
         open(scratch := os.path.join(folder, "pixels"), "wb").close()
         store({band * band_bytes: pixels[band] for band in range(len(pixels))}, scratch, pixels.dtype.str)
