@@ -67,7 +67,7 @@ def annotated():
     dataset = dataset.assign_coords(time=("pulse", counts.view("M8[ns]")))
     for variable in dataset.variables.values():
         variable.attrs = CF_ATTRIBUTES
-    return dataset
+    return dataset.assign_attrs(coordinates="image")
 
 
 def assert_same(opened, dataset):

@@ -51,7 +51,7 @@ def _for_json(value: object) -> object:
     raise TypeError(f"it holds a {type(value).__name__}")
 
 
-def packed(attributes: Mapping[str, Any], fits: Callable[[str, Any], bool]) -> dict[str, Any]:
+def packed(attributes: Mapping[str, Any], fits: Callable[[str, Any], bool] = lambda *_: True) -> dict[str, Any]:
     """Plain `attributes`, with those that a reader would act on, or that no attribute of the file `fits`, put away."""
 
     def is_shown(key: str, value: Any) -> bool:

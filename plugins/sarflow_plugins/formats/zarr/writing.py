@@ -20,7 +20,7 @@ from zarr.codecs import Crc32cCodec
 
 from sarflow import SarflowError
 from sarflow.plugin import fingerprint, require_room
-from sarflow_plugins.formats._common.conventions import encoded, plain
+from sarflow_plugins.formats._common.conventions import encoded, packed, plain
 from sarflow_plugins.formats.zarr import root
 from sarflow_plugins.formats.zarr.root import PARTIAL
 from sarflow_plugins.formats.zarr.store import CHECKSUM_BYTES, StrictStore
@@ -30,7 +30,7 @@ Chunk = tuple[str, tuple[int, ...]]
 
 
 def write(dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str) -> None:
-    attributes = plain(dataset.attrs, "the dataset")
+    attributes = packed(plain(dataset.attrs, "the dataset"))
     variables = {str(name): _storable(name, variable) for name, variable in dataset.variables.items()}
     lazy = {name: variable.data for name, variable in variables.items() if variable.chunks is not None}
     store = StrictStore(filesystem, path, uuid.uuid4().hex)
