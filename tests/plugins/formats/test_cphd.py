@@ -56,6 +56,26 @@ def test_points_focus_at_their_true_positions_with_unit_amplitude_and_zero_phase
     np.testing.assert_allclose(image.attrs["geo_origin"], PLACE, rtol=0, atol=1e-7)
 
 
+def test_capellas_sign_is_overruled_with_a_warning_and_any_sign_can_be_stated(tmp_path):
+    def written(name, collector, stated):
+        def rename(document):
+            document["CollectionID"]["CollectorName"] = collector
+
+        return write_cphd(tmp_path / name, {"1": (vectors(), signal_of(vectors(), sign=-1))}, sign=stated, edit=rename)
+
+    right = sf.open(written("a", "capella-radar-3", -1))["signal"].values
+    with pytest.warns(sf.SarflowWarning, match="SGN = .1, but Capella"):
+        echoes = sf.open(path := written("b", "CAPELLA-14", 1))
+    np.testing.assert_allclose(at_points(focused(echoes)), 1, atol=0.03)
+    both = dask.compute(*(sf.open(path, sign=sign)["signal"].data for sign in (-1, 1)))
+    np.testing.assert_array_equal(both, [right, right.conj()])
+    np.testing.assert_array_equal(sf.open(written("c", "another", 1), sign=-1)["signal"], right)
+    sf.save(echoes, tmp_path / "d.cphd")
+    np.testing.assert_allclose(at_points(focused(sf.open(tmp_path / "d.cphd"))), 1, atol=0.03)
+    with pytest.raises(sf.SarflowError, match="sign is for reading"):
+        sf.save(echoes, tmp_path / "e.cphd", sign=1)
+
+
 def test_a_swath_to_one_side_of_the_srp_is_imaged_there(tmp_path):
     pvps = vectors(SRPPos=np.array([[0.0, -30, 0]]), TOA1=0.08e-6, TOA2=0.28e-6)
     image = focused(sf.open(write_cphd(tmp_path / "a", {"1": (pvps, signal_of(pvps))})))

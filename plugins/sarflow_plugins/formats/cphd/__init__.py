@@ -1,5 +1,7 @@
 """Compensated Phase History Data, NGA.STND.0068."""
 
+from typing import Literal
+
 import xarray as xr
 from fsspec import AbstractFileSystem
 
@@ -12,6 +14,8 @@ from sarflow_plugins.formats.nga import NgaFormat, require_sarkit
 class CphdOptions(GeoOptions):
     channel: str | int | None = None
     """Reading: the identifier of the one channel to open. By default all, if they are of one size."""
+    sign: Literal[-1, 1] | None = None
+    """Reading: the sign of the signal's phase, in place of the file's SGN. By default -1 for Capella's files."""
 
 
 class Cphd(NgaFormat[CphdOptions]):
@@ -28,11 +32,13 @@ class Cphd(NgaFormat[CphdOptions]):
         from sarflow_plugins.formats.cphd.reading import read
 
         with file.explained():
-            return read(file, None if options.channel is None else str(options.channel))
+            return read(file, None if options.channel is None else str(options.channel), options.sign)
 
     def write(self, dataset: xr.Dataset, filesystem: AbstractFileSystem, path: str, options: CphdOptions) -> None:
         if options.channel is not None:
             raise SarflowError("channel is for reading. To write one channel, select it with echoes.sel(channel=...).")
+        if options.sign is not None:
+            raise SarflowError("sign is for reading: a CPHD is always written with SGN = -1. Leave it out.")
         require_sarkit("CPHD")
         from sarflow_plugins.formats.cphd.writing import write
 

@@ -36,11 +36,11 @@ _PULSES = 65
 _TOLERANCE = 1.02
 
 
-def read(file: NgaFile, wanted: str | None) -> xr.Dataset:
+def read(file: NgaFile, wanted: str | None = None, sign: int | None = None) -> xr.Dataset:
     layout = Layout.of(file)
     root, channels = layout.root, _chosen(layout, wanted)
     is_toa = xml.choice(root, "Global/DomainType", "FX", "TOA") == "TOA"
-    sign = int(xml.choice(root, "Global/SGN", "+1", "1", "-1"))
+    sign = sign or _sign(layout)
     frame = LocalFrame.at_ecef(xml.vector(root, "SceneCoordinates/IARP/ECF"))
     if abs(frame.height) > 1e5:
         raise ValueError(f"its IARP lies {frame.height:.3g} m above the Earth")
@@ -97,6 +97,19 @@ def read(file: NgaFile, wanted: str | None) -> xr.Dataset:
         collection=Collection.stated(xml.find(root, "CollectionID"), began).model_dump(),
         recording=recording,
     )
+
+
+def _sign(layout: Layout) -> int:
+    """The file's SGN, unless its producer is known to state the wrong one."""
+    stated = int(xml.choice(layout.root, "Global/SGN", "+1", "1", "-1"))
+    if stated > 0 and "capella" in xml.text(layout.root, "CollectionID/CollectorName", "").lower():
+        warn(
+            f"{layout.file.name} declares SGN = +1, but Capella's files are reported to follow -1, so the sign -1 is "
+            "taken. If the image is empty or mirrored, open it with sign=1 (-r sign=1 on the command line). "
+            "sign=-1 silences this warning."
+        )
+        return -1
+    return stated
 
 
 def _chosen(layout: Layout, wanted: str | None) -> list[Channel]:

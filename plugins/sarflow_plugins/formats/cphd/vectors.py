@@ -240,7 +240,7 @@ class Spectra:
 
     def signal(self, file: NgaFile, channel: Channel, sign: int, bins: range) -> da.Array:
         """The lazy phase history `(pulse, sample)` over `bins`, with the sign −1."""
-        token, shape = f"cphd {channel.identifier} {bins} {self.delay.any()}", (channel.vectors, len(bins))
+        token, shape = f"cphd {channel.identifier} {sign} {bins} {self.delay.any()}", (channel.vectors, len(bins))
         return file.lazy_rows(token, shape, functools.partial(_read, channel, sign, bins), self, stored=channel.samples)
 
 
