@@ -18,6 +18,7 @@ from sarflow._core.base.options import Options, parse_options
 from sarflow._core.compression.verb import as_echoes
 from sarflow._core.focus.conversion import as_phase_history
 from sarflow._core.focus.footprint import OVERSAMPLING, Footprint, Limits
+from sarflow._core.focus.image_area import ImageArea
 from sarflow._core.radar.channels import channels
 from sarflow._core.radar.grid import Grid
 
@@ -44,10 +45,8 @@ def default_grid(
         if "x" in scene.coords:
             seen = {dim: (float(axis.min()), float(axis.max())) for dim, axis in scene.coords.items()}
             x, y = seen["x"] if x is None else x, seen["y"] if y is None else y
-    if (area := echoes.attrs.get("image_area")) is not None:
-        if not isinstance(area, dict) or set(area) != {"x", "y"}:
-            raise SarflowError(f'image_area must be {{"x": [min, max], "y": [min, max]}}, not {area!r:.60}.')
-        x, y = area["x"] if x is None else x, area["y"] if y is None else y
+    if area := ImageArea.of(echoes):
+        x, y = area.limits(x, y)
     views = [Footprint(as_phase_history(one)[0], height) for one in channels(as_echoes(echoes, "focus"))]
     view = views[0]
     if x is None or y is None:

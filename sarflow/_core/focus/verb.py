@@ -19,6 +19,7 @@ from sarflow._core.base.provenance import stamp
 from sarflow._core.compression.verb import as_echoes
 from sarflow._core.focus.conversion import as_phase_history, vetted_signal
 from sarflow._core.focus.default_grid import default_grid, warn_outside
+from sarflow._core.focus.image_area import without_outer_tiles
 from sarflow._core.plugins.kinds import Focuser, Imaging
 from sarflow._core.plugins.registry import Entry, registry
 from sarflow._core.radar.aperture_geometry import pair_geometry, path_range
@@ -59,7 +60,9 @@ def focus(
     images = []
     for channel in channels(echoes):
         mapping = plan.operator(channel)
-        images.append(plan.dataset(channel, mapping, mapping.forward(vetted_signal(channel))))
+        pixels = mapping.forward(vetted_signal(channel))
+        pixels = without_outer_tiles(pixels, plan.imaging.grid, echoes) if grid is None else pixels
+        images.append(plan.dataset(channel, mapping, pixels))
     return stamp(join_channels(images, echoes), "image", plan.step(), echoes)
 
 

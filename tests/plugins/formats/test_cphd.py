@@ -9,7 +9,7 @@ import xarray as xr
 import sarflow as sf
 from physics import C, band, brightest, error_db, half_path, line, point_history
 from sarflow.plugin import default_grid
-from standards import CARRIER, PLACE, POINTS, ecef, faults, signal_of, skcphd, vectors, write_cphd
+from standards import CARRIER, PLACE, POINTS, ecef, faults, signal_of, skcphd, vectors, wgs84, write_cphd
 
 GRID = sf.Grid.cartesian((-12, 12), (-12, 12), 0.5)
 SCALES = 0.02 * (1.5 + np.cos(np.arange(64)))
@@ -118,11 +118,31 @@ def test_channels_of_one_size_are_stacked_and_others_are_opened_by_name(tmp_path
 def test_the_default_grid_is_the_image_area_less_what_would_alias(tmp_path):
     y, x = default_grid(sf.open(one_channel(tmp_path / "a", area=(14, 10)))).coords.values()
     np.testing.assert_allclose([x[0], x[-1], y[0], y[-1]], [-14, 14, -10, 10], atol=x[1] - x[0])
-    image = abs(sf.focus(sf.open(one_channel(tmp_path / "b", area=(500, 500))))["image"]).compute()
+    echoes = sf.open(one_channel(tmp_path / "b", area=(500, 500)))
+    with pytest.warns(sf.SarflowWarning, match="image area runs from -500 to 500 m"):
+        image = abs(sf.focus(echoes)["image"]).compute()
     strong = image.stack(pixel=("x", "y")).pipe(lambda each: each[each > 0.4])
     distance = np.hypot(strong["x"].values[:, None] - POINTS[:, 0], strong["y"].values[:, None] - POINTS[:, 1])
     assert distance.min(axis=0).max() < 1
     assert distance.min(axis=1).max() < 1
+
+
+@pytest.mark.parametrize(
+    ("area", "corners", "limits"),
+    [
+        ((50, 3), [[-9, -7, 0], [-11, 5, 0], [8, 10, 0], [10, -2, 0]], [[-11, 10], [-7, 10]]),
+        ((12, 10), [[-12.3, -10, 0], [-12, 10.3, 0], [12, 10, 0], [12, -10, 0]], [[-12, 12], [-10, 10]]),
+        ((12, 10), [[0, 0, 0]] * 4, [[-12, 12], [-10, 10]]),
+    ],
+    ids=["an area in pixels", "rounded corners", "placeholders"],
+)
+def test_the_corner_points_hold_where_the_image_area_disagrees(area, corners, limits, tmp_path):
+    def add_corners(document):
+        document["SceneCoordinates"]["ImageAreaCornerPoints"] = wgs84.cartesian_to_geodetic(ecef(corners))[:, :2]
+
+    path = write_cphd(tmp_path / "a", {"1": (vectors(), signal_of(vectors()))}, area=area, edit=add_corners)
+    found = sf.open(path).attrs["image_area"]
+    np.testing.assert_allclose([found["x"], found["y"]], limits, atol=0.01)
 
 
 def test_a_strip_has_no_ghosts_from_the_pulses_at_its_other_end(tmp_path):

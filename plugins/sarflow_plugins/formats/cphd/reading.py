@@ -34,6 +34,8 @@ _LARGEST_STRETCH = 1e-3
 _PULSES = 65
 # An area that reaches the limits of ambiguity to within rounding is kept whole.
 _TOLERANCE = 1.02
+# In metres: what five decimals of a degree can miss by, and how far from the IARP an area can reach.
+_CORNER_ROUNDING, _FARTHEST_CORNER = 1.0, 1e6
 
 
 def read(file: NgaFile, wanted: str | None = None, sign: int | None = None) -> xr.Dataset:
@@ -53,7 +55,8 @@ def read(file: NgaFile, wanted: str | None = None, sign: int | None = None) -> x
         added := xml.parameters(root, "Channel/AddedParameters")
     )
     width = float(added[BEAMWIDTH]) if is_stated else reach.beam_width(corners)
-    area = reach.area(corners, width is not None)
+    if (area := reach.area(corners, width is not None)) is None:
+        warn(f"The image area of {file.name} is empty or aliases throughout, so the default grid does not follow it.")
     recording: dict[str, Any] = {"range_window": list(window), "periodic": False}
     if (rate := _chirp_rate(vectors, corners if area is None else _box(area))) is not None:
         recording |= {"chirp_rate": rate, "position_frequency": float(vectors[0].center_frequency[0])}
@@ -92,7 +95,9 @@ def read(file: NgaFile, wanted: str | None = None, sign: int | None = None) -> x
         echoes.coords["channel"] = [channel.identifier for channel in channels]
     began = xml.text(root, "Global/Timeline/CollectionStart", "")
     return echoes.assign_attrs(
-        {} if area is None else {"image_area": {"x": area[0].tolist(), "y": area[1].tolist()}},
+        {}
+        if area is None
+        else {"image_area": {"x": area[0].tolist(), "y": area[1].tolist(), "corners": corners[:, :2].tolist()}},
         geo_origin=frame.geo_origin,
         collection=Collection.stated(xml.find(root, "CollectionID"), began).model_dump(),
         recording=recording,
@@ -178,10 +183,36 @@ def _labelled(values: Real, *dims: str) -> tuple[tuple[str, ...], Real]:
 
 
 def area_corners(root: xml.Element, channel: str, frame: LocalFrame) -> Real:
-    """The corners `(4, xyz)` of the channel's image area, or else of the file's."""
+    """The corners `(4, xyz)` of the channel's image area, or else of the file's.
+
+    The file gives its area twice, and some producers count ImageArea in pixels. Where the two disagree, the corner
+    points hold, unless they are placeholders: all in one place, or nowhere near.
+    """
+    whole = _rectangle(root, xml.find(root, "SceneCoordinates/ImageArea"), frame)
+    if (points := _corner_points(root, frame)) is not None:
+        level = frame.from_geodetic(frame.to_geodetic(whole) * [1, 1, 0] + [0, 0, frame.height])
+        miss = np.linalg.norm(points[:, None] - level, axis=2).min(axis=1).max()
+        if miss > _CORNER_ROUNDING + 0.01 * np.ptp(points, axis=0).max():
+            return points
     own = [each for each in xml.find_all(root, "Channel/Parameters") if xml.text(each, "Identifier") == channel]
     areas = [area for each in own for area in xml.find_all(each, "ImageArea")]
-    area = areas[0] if areas else xml.find(root, "SceneCoordinates/ImageArea")
+    return _rectangle(root, areas[0], frame) if areas else whole
+
+
+def _corner_points(root: xml.Element, frame: LocalFrame) -> Real | None:
+    """`(4, xyz)`, at the IARP's height, if the file gives any that make sense."""
+    listed = xml.find_all(root, "SceneCoordinates/ImageAreaCornerPoints/IACP")
+    try:
+        degrees = np.array([[xml.number(each, "Lat"), xml.number(each, "Lon")] for each in listed]).reshape(4, 2)
+    except ValueError:
+        return None
+    if (np.abs(degrees) > [90, 360]).any() or not np.ptp(degrees, axis=0).all():
+        return None
+    points = frame.from_geodetic(np.column_stack([degrees, np.full(4, frame.height)]))
+    return points if np.linalg.norm(points, axis=1).max() < _FARTHEST_CORNER else None
+
+
+def _rectangle(root: xml.Element, area: xml.Element, frame: LocalFrame) -> Real:
     (x1, y1), (x2, y2) = (xml.vector(area, corner, "XY") for corner in ("X1Y1", "X2Y2"))
     return frame.from_ecef(sarkit.cphd.iac_to_ecf(root.getroottree(), [[x1, y1], [x1, y2], [x2, y2], [x2, y1]]))
 
