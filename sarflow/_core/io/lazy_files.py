@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import IO, Any
 
@@ -21,6 +22,7 @@ _ONE_REQUEST_BYTES = 8 * 2**20
 # Of the details that fsspec gives of a file: those that can change when it is only read, and those that show a write.
 _UNSTEADY = ("atime", "time", "url")
 _WRITTEN = ("size", "mtime", "LastModified", "last_modified", "Last-Modified", "ETag", "etag", "generation")
+_PIECES, _PIECE_BYTES = 16, 4096
 
 
 class LazyFile:
@@ -44,6 +46,7 @@ class LazyFile:
             raise SarflowError(f"{self.name} is empty. Check the path, or copy the file again.")
         self.size: int = details["size"]
         self.version = self.version_of(details)
+        self._checksum = self._sampled()
 
     @staticmethod
     def version_of(details: Mapping[str, Any]) -> str:
@@ -97,7 +100,7 @@ class LazyFile:
         *leading, count, columns = shape
         rows = rows or max(chunk_bytes() // max(np.dtype(dtype).itemsize * int(np.prod(leading)) * columns, 1), 1)
         token = (read, per_row) if token is None else token
-        name = f"read-{tokenize(self.path, self.version, token, shape, np.dtype(dtype), rows)}"
+        name = f"read-{tokenize(self.path, self.version, self._checksum, token, shape, np.dtype(dtype), rows)}"
         spans = [slice(start, min(start + rows, count)) for start in range(0, max(count, 1), rows)]
         tasks = {}
         for index, span in enumerate(spans):
@@ -115,11 +118,27 @@ class LazyFile:
             then, now = self._details, self._look()
             # On a disk "created" also follows a change of permissions. In memory it is the only time there is.
             keys = _WRITTEN if "mtime" in now else (*_WRITTEN, "created")
-            if any(then[key] != now[key] for key in keys if key in then and key in now):
+            is_written = any(then[key] != now[key] for key in keys if key in then and key in now)
+            if is_written or len({self._checksum, self._sampled()} - {None}) > 1:
                 raise SarflowError(f"{self.name} has changed since it was opened. Open it again.")
         if block.shape != shape:
             raise SarflowError(f"The reader of {self.name} gave a block of shape {block.shape}, not {shape}.")
         return block
+
+    def _sampled(self) -> int | None:
+        """A checksum of pieces spread over a local file. Copies keep their times, and some disks count only seconds."""
+        if not isinstance(self.filesystem, LocalFileSystem):
+            return None
+        checksum, last = 0, max(self.size - _PIECE_BYTES, 0)
+        try:
+            with open(self.path, "rb") as file:
+                for piece in range(_PIECES):
+                    file.seek(last * piece // (_PIECES - 1))
+                    checksum = zlib.crc32(file.read(_PIECE_BYTES), checksum)
+        except OSError:
+            # The reader meets the same fault, and names it.
+            return None
+        return checksum
 
     def _look(self) -> Mapping[str, Any]:
         try:

@@ -1,5 +1,6 @@
 import contextlib
 import io
+import os
 import struct
 import tracemalloc
 import zipfile
@@ -97,6 +98,17 @@ def test_only_the_pulses_asked_for_are_read(tmp_path):
     (tmp_path / "capture.dat").write_bytes(npy(SIGNAL[:1]))
     with pytest.raises(sf.SarflowError, match="changed since it was opened"):
         signal[:4].compute()
+
+
+@pytest.mark.parametrize("case", ONE)
+def test_a_file_overwritten_after_opening_is_refused_even_with_its_old_size_and_time(tmp_path, case):
+    content, data = ONE[case]
+    signal, path = opened(tmp_path, content, **data)["signal"], tmp_path / "capture.dat"
+    before = path.stat()
+    path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    with pytest.raises(sf.SarflowError, match="changed since it was opened"):
+        signal.compute()
 
 
 @pytest.mark.parametrize("case", ["npy", "npz", "mat", "mat-deflated", "mat-7.3", "hdf5", "wav-16", "raw-ti"])
