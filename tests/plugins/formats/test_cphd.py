@@ -239,3 +239,13 @@ def test_a_radar_that_looks_dead_ahead_can_be_written(tmp_path):
     sf.save(sf.from_phase_history(signal, frequency, tx, None, reference), tmp_path / "a.cphd")
     assert faults(tmp_path / "a.cphd") == {}
     np.testing.assert_allclose(at_points(focused(sf.open(tmp_path / "a.cphd")), POINTS[:1]), 1, atol=0.01)
+
+
+def test_what_could_not_be_opened_again_is_not_written(tmp_path):
+    echoes = sf.open(one_channel(tmp_path / "a")).compute()
+    with pytest.raises(sf.SarflowError, match=r"opened again.*above the Earth"):
+        sf.save(echoes, tmp_path / "b.cphd", geo_origin=(0, 0, 2e5))
+    spoilt = echoes["signal"].chunk(pulse=16).where(echoes["time"] != echoes["time"][40])
+    with pytest.raises(sf.SarflowError, match="NaN"):
+        sf.save(echoes.assign(signal=spoilt), tmp_path / "b.cphd")
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]

@@ -200,3 +200,12 @@ def test_a_file_that_names_its_window_only_in_its_history_opens_with_it(tmp_path
     assert content.count(b'name="window"') == 1
     path.write_bytes(content.replace(b'name="window"', b'name="unused"'))
     assert sf.open(path).attrs["window"] == "taylor:30"
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e60])
+def test_pixels_that_could_not_be_read_again_are_not_written(value, tmp_path):
+    image = sf.open(write_sicd(tmp_path / "a.nitf", noise((40, 128))))
+    pixels = image["image"].astype(complex).where(image["range"] != 3, value)
+    with pytest.raises(sf.SarflowError, match="NaN, infinite or beyond float32"):
+        sf.save(image.assign(image=pixels), tmp_path / "b.nitf")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.nitf"]

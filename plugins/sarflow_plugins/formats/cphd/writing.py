@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import dask.array as da
 import numpy as np
@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 import sarflow as sf
 from sarflow.plugin import SPEED_OF_LIGHT, Band, Beam, Complex, LocalFrame, Real, default_grid, phase_histories
 from sarflow_plugins.formats._common.channels import is_polarisation
-from sarflow_plugins.formats._common.flat_files import local_draft, store
-from sarflow_plugins.formats.cphd.reading import BEAMWIDTH
+from sarflow_plugins.formats.cphd.reading import BEAMWIDTH, read
 from sarflow_plugins.formats.cphd.vectors import BORESIGHT, END_OF_SECTION
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection, Motion
+from sarflow_plugins.formats.nga.draft import Draft
 
 # The standard wants the frequency axis oversampled by 1.2, so only this share of its period is declared as swath.
 _SWATH = 0.83
@@ -143,15 +143,15 @@ def write(echoes: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem,
     text, pvps = xml.serialized(root), b"".join(each.tobytes() for each in records)
     signal_bytes = first.signal.size * 8
     header, offsets = _header(collection, {"XML": len(text), "PVP": len(pvps), "SIGNAL": len(channels) * signal_bytes})
-    with local_draft(filesystem, path, offsets["SIGNAL"] + len(channels) * signal_bytes) as draft:
-        with open(draft, "wb") as file:
-            for offset, content in ((0, header), (offsets["XML"], text + END_OF_SECTION), (offsets["PVP"], pvps)):
-                file.seek(offset)
-                file.write(content)
-        signals = {
-            offsets["SIGNAL"] + index * signal_bytes: each.signal for index, each in enumerate(channels.values())
-        }
-        store(signals, draft, ">c8")
+
+    def write_metadata(file: IO[bytes]) -> None:
+        for offset, content in ((0, header), (offsets["XML"], text + END_OF_SECTION), (offsets["PVP"], pvps)):
+            file.seek(offset)
+            file.write(content)
+
+    signals = {offsets["SIGNAL"] + index * signal_bytes: each.signal for index, each in enumerate(channels.values())}
+    size = offsets["SIGNAL"] + len(channels) * signal_bytes
+    Draft(filesystem, path, "CPHD", read).write(size, write_metadata, signals)
 
 
 def _identifiers(echoes: xr.Dataset) -> list[str]:

@@ -18,13 +18,12 @@ import numpy as np
 import sarkit.sicd
 import sarkit.wgs84
 import xarray as xr
-from fsspec import AbstractFileSystem
 
 from sarflow import SarflowError
 from sarflow.plugin import Real
-from sarflow_plugins.formats._common.flat_files import local_draft, store
 from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.nga import NgaFile, xml
+from sarflow_plugins.formats.nga.draft import Draft
 
 VERSIONS = ("1.1.0", "1.2.0", "1.2.1", "1.3.0", "1.4.0", "1.5")
 PIXEL_BYTES = {"RE32F_IM32F": 8, "RE16I_IM16I": 4, "AMP8I_PHS8I": 2}
@@ -131,7 +130,7 @@ def lay_out(root: xml.Element, headers: Mapping[str, Any]) -> jbpy.Jbp:
     return sarkit.sicd.jbp_from_nitf_metadata(sarkit.sicd.NitfMetadata(xmltree=root.getroottree(), **headers))
 
 
-def write_nitf(root: xml.Element, nitf: jbpy.Jbp, pixels: da.Array, filesystem: AbstractFileSystem, path: str) -> None:
+def write_nitf(root: xml.Element, nitf: jbpy.Jbp, pixels: da.Array, draft: Draft) -> None:
     """Write complex float `pixels(row, column)`. sarkit's writer would want them all in memory."""
     text, extension = xml.serialized(root), nitf["DataExtensionSegments"][0]["DESDATA"]
     extension.size = len(text)
@@ -140,12 +139,13 @@ def write_nitf(root: xml.Element, nitf: jbpy.Jbp, pixels: da.Array, filesystem: 
     for image in nitf["ImageSegments"]:
         last = first + image["subheader"]["NROWS"].value
         segments[image["Data"].get_offset()], first = pixels[first:last], last
-    with local_draft(filesystem, path, nitf.get_size()) as draft:
-        with open(draft, "wb") as file:
-            nitf.dump(file)
-            file.seek(extension.get_offset())
-            file.write(text)
-        store(segments, draft, ">c8")
+
+    def write_metadata(file: Any) -> None:
+        nitf.dump(file)
+        file.seek(extension.get_offset())
+        file.write(text)
+
+    draft.write(nitf.get_size(), write_metadata, segments)
 
 
 def is_conjugated(root: xml.Element) -> bool:

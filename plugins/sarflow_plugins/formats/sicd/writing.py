@@ -19,9 +19,10 @@ from sarflow_plugins.formats._common.channels import is_polarisation
 from sarflow_plugins.formats._common.georeferencing import raster
 from sarflow_plugins.formats.nga import xml
 from sarflow_plugins.formats.nga.collection import Collection, Motion
+from sarflow_plugins.formats.nga.draft import Draft
 from sarflow_plugins.formats.sicd.container import Inherited, is_conjugated, lay_out, write_nitf
 from sarflow_plugins.formats.sicd.grid import Plane, Support, modulated
-from sarflow_plugins.formats.sicd.reading import note
+from sarflow_plugins.formats.sicd.reading import note, read
 
 _LEVELS = ("TOP SECRET", "SECRET", "CONFIDENTIAL", "RESTRICTED")
 _TRACK_DEGREE = 5
@@ -54,7 +55,7 @@ def write(dataset: xr.Dataset, frame: LocalFrame, filesystem: AbstractFileSystem
     if has_track or ("phase_error" in image and image["phase_error"].values.any()):
         for flag in xml.find_all(root, "ImageFormation/AzAutofocus"):
             flag.text = "SV" if has_track or image["phase_error"].ndim > 1 or flag.text == "SV" else "GLOBAL"
-    write_nitf(root, nitf, pixels, filesystem, path)
+    write_nitf(root, nitf, pixels, Draft(filesystem, path, "SICD", read))
 
 
 def _headers(collection: Collection) -> dict[str, Any]:
