@@ -57,14 +57,19 @@ def mat73(name, array):
     return b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + file.getvalue()[128:]
 
 
-def wav(frames, width=2, rate=100_000, is_float=False):
+def wav(frames, width=2, rate=100_000, is_float=False, order="<"):
     """`frames(frame, channel)`, after a chunk of odd length that a reader must skip."""
-    whole = np.ascontiguousarray(frames + 128 * (width == 1), f"<f{width}" if is_float else "<i4")
-    samples = whole.tobytes() if is_float else whole.view("u1").reshape(-1, 4)[:, :width].tobytes()
+    whole = np.ascontiguousarray(frames + 128 * (width == 1), f"{order}f{width}" if is_float else "<i4")
+    samples = (
+        whole.tobytes()
+        if is_float
+        else whole.view("u1").reshape(-1, 4)[:, :width][:, :: 1 if order == "<" else -1].tobytes()
+    )
     block = frames.shape[1] * width
-    coding = struct.pack("<HHIIHH", 3 if is_float else 1, frames.shape[1], rate, rate * block, block, 8 * width)
-    body = b"WAVEfmt \x10\0\0\0" + coding + b"LIST\3\0\0\0abc\0data" + struct.pack("<I", len(samples)) + samples
-    return b"RIFF" + struct.pack("<I", len(body)) + body
+    coding = struct.pack(f"{order}HHIIHH", 3 if is_float else 1, frames.shape[1], rate, rate * block, block, 8 * width)
+    length = struct.Struct(f"{order}I").pack
+    body = b"WAVEfmt " + length(16) + coding + b"LIST" + length(3) + b"abc\0data" + length(len(samples)) + samples
+    return (b"RIFF" if order == "<" else b"RIFX") + length(len(body)) + body
 
 
 def pairs(signal):

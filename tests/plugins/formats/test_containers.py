@@ -10,6 +10,7 @@ import fsspec
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 
 import sarflow as sf
 from described import CHANNELS, SIGNAL, describe, hdf5, mat, mat73, npy, opened, pairs, ti, wav, written
@@ -22,6 +23,17 @@ IQ = {"interleave": "iq"}
 STREAM = IQ | {"samples": 8}
 INT16 = {"dtype": "int16", "samples": 8}
 COLUMNS = {"axes": ["sample", "pulse"]}
+OCTAVE = (
+    "# Created by Octave 8.4.0\n# name: note\n# type: string\n# elements: 1\n# length: 3\n1 2\n\n\n"
+    "# name: cells\n# type: cell\n# rows: 1\n# columns: 1\n"
+    "# name: <cell-element>\n# type: matrix\n# rows: 1\n# columns: 2\n 1 NA\n\n\n"
+    "# name: run\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 2\n# name: rate\n# type: scalar\n5\n\n\n"
+    "# name: echo\n# type: complex matrix\n# rows: 5\n# columns: 8\n"
+    + "".join("".join(f" ({z.real:g},{z.imag:g})" for z in row) + "\n" for row in SIGNAL)
+)
+OCTAVE_PAIRS = "# name: adc\n# type: int16 matrix\n# ndims: 3\n 5 8 2\n" + "".join(
+    f"  {value:g}\n" for value in pairs(SIGNAL).ravel("F")
+)
 ONE = {
     "npy": (npy(SIGNAL), {}),
     "npy-fortran-big": (npy(np.asfortranarray(SIGNAL).astype(">c8")), {}),
@@ -37,6 +49,11 @@ ONE = {
     "mat-struct": (mat({"run": {"x": np.ones(5), "adc": {"echo": SIGNAL}}}), {"variable": "run.adc.echo"}),
     "mat-deflated": (mat({"other": np.ones(900), "echo": SIGNAL}, True), {"variable": "ECHO"}),
     "mat-deflated-struct": (mat({"run": {"echo": SIGNAL}}, True), {}),
+    "mat-4": (written(scipy.io.savemat, {"note": "text", "rate": 1.0, "echo": SIGNAL}, format="4"), {}),
+    "mat-4-big": (struct.pack(">5I", 1030, 5, 8, 1, 2) + b"x\0" + pairs(SIGNAL).astype(">i2").tobytes("F"), {}),
+    "text-octave": (OCTAVE.encode(), {}),
+    "text-octave-named": (OCTAVE.replace("\n", "\r\n").encode(), {"variable": "run.echo"}),
+    "text-octave-pairs": (OCTAVE_PAIRS.encode(), IQ),
     "mat-7.3": (mat73("run/echo", SIGNAL), {"variable": "run.echo"}),
     "hdf5": (hdf5("scan/echo", SIGNAL), {"variable": "/scan/echo"}),
     "hdf5-chunked": (hdf5("echo", SIGNAL.T, chunks=(3, 2), compression="gzip"), COLUMNS),
@@ -45,6 +62,8 @@ ONE = {
     "text-interleaved": (written(np.savetxt, pairs(SIGNAL).reshape(5, 16), delimiter="\t"), IQ),
     "text-two-columns": (("I;Q\r\n" + "".join(f"{i:g},0;{q:g},0\r\n" for i, q in FRAMES)).encode("utf-16"), STREAM),
     **{f"wav-{8 * width}": (wav(FRAMES, width), STREAM) for width in (1, 2, 3, 4)},
+    **{f"wav-big-{8 * width}": (wav(FRAMES, width, order=">"), STREAM) for width in (1, 2, 3, 4)},
+    "wav-big-float": (wav(FRAMES, 4, is_float=True, order=">"), STREAM),
     "wav-float-qi": (wav(np.vstack([FRAMES, FRAMES[:3]])[:, ::-1], 4, is_float=True), STREAM | {"interleave": "qi"}),
     "raw-ti": (ti(SIGNAL), INT16 | {"interleave": "iiqq"}),
     "raw-big": (b"head" + FRAMES.astype(">i2").tobytes(), INT16 | IQ | {"byte_order": "big", "header_bytes": 4}),
@@ -111,7 +130,9 @@ def test_a_file_overwritten_after_opening_is_refused_even_with_its_old_size_and_
         signal.compute()
 
 
-@pytest.mark.parametrize("case", ["npy", "npz", "mat", "mat-deflated", "mat-7.3", "hdf5", "wav-16", "raw-ti"])
+@pytest.mark.parametrize(
+    "case", ["npy", "npz", "mat", "mat-deflated", "mat-4", "mat-7.3", "text-octave", "hdf5", "wav-16", "raw-ti"]
+)
 def test_a_truncated_file_is_refused_on_opening(tmp_path, case):
     content, data = ONE[case]
     for length in (0, 5, 30, len(content) // 2, len(content) - 9):
@@ -158,6 +179,19 @@ def test_a_false_claim_takes_no_memory(tmp_path, case):
     assert peak < 2**22
 
 
+@pytest.mark.parametrize("variable", ["note", "when", "nothing", "sparse"])
+def test_matlab_7_3_offers_only_numeric_arrays(tmp_path, variable):
+    with h5py.File(file := io.BytesIO(mat73("echo", SIGNAL)), "r+") as root:
+        root["note"], root["when"] = np.ones((90, 1), "u2"), np.ones((1, 6), "u4")
+        root["nothing"], root["sparse/data"] = np.zeros(2, "u8"), np.ones(70)
+        for name, kind in {"echo": "double", "note": "char", "when": "datetime", "nothing": "double"}.items():
+            root[name].attrs["MATLAB_class"] = np.bytes_(kind)
+        root["nothing"].attrs["MATLAB_empty"] = root["sparse"].attrs["MATLAB_sparse"] = 1
+    np.testing.assert_array_equal(opened(tmp_path, file.getvalue())["signal"], SIGNAL)
+    with pytest.raises(sf.SarflowError, match="not a full numeric array"):
+        opened(tmp_path, file.getvalue(), variable=variable)
+
+
 def test_objects_are_never_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):
@@ -192,6 +226,7 @@ def test_hdf5_never_reads_another_file(tmp_path, variable):
         # One part's exponent bias is changed from 1023.
         (hdf5("echo", SIGNAL).replace(b"\x34\xff\3\0\0", b"\x34\xff\7\0\0", 1), {}, "number type is corrupt"),
         (npy(SIGNAL), {"dtype": "complex64", "samples": 8}, "states its own dtype"),
+        (b"Octave-1-L\0" + bytes(40), {}, "Octave's own binary format"),
         (npy(SIGNAL), {"samples": 5}, "samples is 5.*gives 8"),
         (npy(SIGNAL), IQ, "complex already"),
         (npy(CHANNELS), COLUMNS, "does not fit the axes"),

@@ -209,3 +209,12 @@ def test_pixels_that_could_not_be_read_again_are_not_written(value, tmp_path):
     with pytest.raises(sf.SarflowError, match="NaN, infinite or beyond float32"):
         sf.save(image.assign(image=pixels), tmp_path / "b.nitf")
     assert [path.name for path in tmp_path.iterdir()] == ["a.nitf"]
+
+
+@pytest.mark.parametrize("version", [b"1.0.0", b"1.0.1"])
+def test_version_1_0_opens_and_a_crop_of_it_is_written(version, tmp_path):
+    path = write_sicd(tmp_path / "a.nitf", pixels := noise((40, 128)), version="1.1.0")
+    path.write_bytes(path.read_bytes().replace(b"urn:SICD:1.1.0", b"urn:SICD:" + version))
+    np.testing.assert_array_equal((image := sf.open(path))["image"].T, pixels)
+    sf.save(image.isel(range=slice(5, 30)), tmp_path / "b.nitf")
+    np.testing.assert_array_equal(read_sicd(tmp_path / "b.nitf")[1], pixels[5:30])

@@ -5,7 +5,7 @@ import posixpath
 from sarflow import SarflowError
 from sarflow.plugin import LazyFile
 from sarflow_plugins._text.tables import Decimal, Table
-from sarflow_plugins.formats.containers import hdf5, matlab, npy, wav
+from sarflow_plugins.formats.containers import hdf5, matlab, matlab4, npy, octave, wav
 from sarflow_plugins.formats.containers.stored import Contents, Loaded, Stored
 
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5", ".wav": "wav"}
@@ -14,7 +14,7 @@ _LISTED = 12
 
 
 def kind_of(file: LazyFile) -> str:
-    """One of npy, npz, mat, mat-7.3, hdf5, wav, text and binary."""
+    """One of npy, npz, mat, mat-4, mat-7.3, octave, hdf5, wav, text and binary."""
     with file.opened() as stream:
         head = stream.read(4096)
     if head.startswith((npy.MAGIC, npy.ARCHIVE_MAGIC)):
@@ -25,6 +25,10 @@ def kind_of(file: LazyFile) -> str:
         return "mat"
     if wav.is_wav(head):
         return "wav"
+    if matlab4.is_mat4(head):
+        return "mat-4"
+    if octave.is_octave(head):
+        return "octave"
     # In UTF-16, every other byte of a table of numbers is zero.
     views = (head, head.decode("utf-16-le", "ignore").encode(), head.decode("utf-16-be", "ignore").encode())
     is_text = (
@@ -38,14 +42,14 @@ def contents_of(file: LazyFile, decimal: Decimal | None = None) -> Contents:
     kind = kind_of(file)
     named = _SUFFIXES.get(posixpath.splitext(file.path)[1].lower())
     if named and (kind == "binary" or (kind == "text" and file.size < 32)):
-        version = " of version 5 or later" if named == "mat" else ""
-        raise SarflowError(f"{file.name} is damaged, or not a {named} file{version}. Copy or save it again.")
+        raise SarflowError(f"{file.name} is damaged, or not a {named} file. Copy or save it again.")
     if kind == "text":
         values = Table.read(file.source, file.name, decimal).matrix()
         return Contents(kind, {"": Loaded(values.shape, values.dtype.kind == "c", values)})
     if kind in ("hdf5", "mat-7.3"):
         return hdf5.read_hdf5(file, kind == "mat-7.3")
     readers = {"npy": npy.read_npy, "npz": npy.read_npz, "mat": matlab.read_mat, "wav": wav.read_wav}
+    readers |= {"mat-4": matlab4.read_mat4, "octave": octave.read_octave}
     return readers[kind](file) if kind in readers else Contents(kind)
 
 

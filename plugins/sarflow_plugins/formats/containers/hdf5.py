@@ -5,6 +5,7 @@ in are therefore never followed.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,7 @@ _MAGIC = b"\x89HDF\r\n\x1a\n"
 # deflate, shuffle, Fletcher-32, szip, n-bit, scale-offset and h5py's own LZF
 _FILTERS = {1, 2, 3, 4, 5, 6, 32000}
 _PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
+_MATLAB_CLASSES = r"double|single|u?int\d+|logical|struct"
 _MOST_NAMES = 10_000
 
 
@@ -40,7 +42,7 @@ def read_hdf5(file: LazyFile, is_matlab: bool) -> Contents:
     h5py = _library(file)
     arrays: dict[str, Stored | str] = {}
     with file.opened() as stream, h5py.File(stream, "r") as root:
-        for name, node in _walk(h5py, root):
+        for name, node in _walk(h5py, root, is_matlab):
             refusal = node if isinstance(node, str) else _refusal(node, file)
             array = refusal or _Dataset(node.shape, node.dtype.kind in "cV", file, name)
             if not is_matlab:
@@ -54,7 +56,7 @@ def _library(file: LazyFile) -> Any:
     return require("h5py", "hdf5", f"The HDF5 file {file.name}")
 
 
-def _walk(h5py: Any, root: Any) -> Iterator[tuple[str, Any]]:
+def _walk(h5py: Any, root: Any, is_matlab: bool) -> Iterator[tuple[str, Any]]:
     """Each dataset by its path, or why it is not read. Hard links can lead in a circle."""
     pending, seen, count = [("", root)], {root.id}, 0
     while pending:
@@ -64,11 +66,21 @@ def _walk(h5py: Any, root: Any) -> Iterator[tuple[str, Any]]:
                 raise CorruptFileError(f"it holds over {_MOST_NAMES} names")
             if not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 yield prefix + name, "it is a link, and links are never followed"
+            elif is_matlab and not _is_numeric_or_struct(group[name].attrs):
+                yield prefix + name, "it is empty, or not a full numeric array"
             elif isinstance(node := group[name], h5py.Dataset):
                 yield prefix + name, node
             elif isinstance(node, h5py.Group) and node.id not in seen and name != "#refs#":
                 seen.add(node.id)
                 pending.append((f"{prefix}{name}/", node))
+
+
+def _is_numeric_or_struct(attributes: Any) -> bool:
+    """MATLAB stores text, objects, and empty and sparse arrays as numbers too. Only these attributes tell."""
+    stated = np.asarray(attributes.get("MATLAB_class", "double")).astype(str).ravel().tolist()
+    is_marked = any(f"MATLAB_{mark}" in attributes for mark in ("object_decode", "sparse"))
+    is_empty = np.any(attributes.get("MATLAB_empty", 0))
+    return not (is_marked or is_empty) and re.fullmatch(_MATLAB_CLASSES, "".join(stated)) is not None
 
 
 def _parts(dtype: np.dtype[Any]) -> tuple[str, str] | None:

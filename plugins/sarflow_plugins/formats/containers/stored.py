@@ -49,6 +49,8 @@ class Flat(Stored):
     file: LazyFile
     offset: int
     dtype: np.dtype[Any]
+    byte_order: str = "<"
+    """Of 24-bit integers. Other dtypes state their own."""
 
     @classmethod
     def within(cls, file: LazyFile, offset: int, end: int, dtype: np.dtype[Any], shape: tuple[int, ...]) -> Flat:
@@ -74,8 +76,9 @@ class Flat(Stored):
                 raise CorruptFileError("it is truncated")
         if self.dtype.kind != "V":
             return np.frombuffer(content, self.dtype).reshape(shape)
-        words = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
-        return (words.view("<i4") >> 8).reshape(shape)
+        low_byte = (1, 0) if self.byte_order == "<" else (0, 1)
+        words = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), low_byte))
+        return (words.view(f"{self.byte_order}i4") >> 8).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
 """WAV recordings, as one array `(frame, channel)`.
 
 A file is a run of chunks, each a name, a length and content padded to two bytes. `fmt ` says how the samples in
-`data` are coded. RF64, for recordings beyond 4 GB, gives the length of `data` in `ds64`.
+`data` are coded. RF64, for recordings beyond 4 GB, gives the length of `data` in `ds64`. RIFX is big-endian.
 """
 
 import struct
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -14,23 +15,25 @@ from sarflow.plugin import LazyFile
 from sarflow_plugins.formats.containers.stored import Contents, CorruptFileError, Flat
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_CODINGS = {(_INTEGER, 1): "u1", (_INTEGER, 2): "<i2", (_INTEGER, 3): "V3", (_INTEGER, 4): "<i4"}
-_CODINGS |= {(_FLOAT, 4): "<f4", (_FLOAT, 8): "<f8"}
+_CODINGS = {(_INTEGER, 1): "u1", (_INTEGER, 2): "i2", (_INTEGER, 3): "V3", (_INTEGER, 4): "i4"}
+_CODINGS |= {(_FLOAT, 4): "f4", (_FLOAT, 8): "f8"}
 _MOST_CHUNKS = 1000
 
 
 def is_wav(head: bytes) -> bool:
-    return head[:4] in (b"RIFF", b"RF64") and head[8:12] == b"WAVE"
+    return head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE"
 
 
 def read_wav(file: LazyFile) -> Contents:
     with file.opened() as stream:
-        chunks, start, length = _chunks(stream)
+        order = ">" if stream.read(4) == b"RIFX" else "<"
+        chunks, start, length = _chunks(stream, order)
         if len(coding := chunks.get(b"fmt ", b"")) < 16:
             raise CorruptFileError("its header does not say how the samples are coded")
-        tag, channels, rate, _, frame_bytes = struct.unpack("<HHIIH", coding[:14])
+        tag, channels, rate, _, frame_bytes = struct.unpack(f"{order}HHIIH", coding[:14])
         if tag == _EXTENSIBLE:
-            tag = int.from_bytes(coding[24:26], "little")
+            # Writers of RIFX differ on which half of this word holds the tag. The other half is zero.
+            tag = max(struct.unpack(f"{order}HH", coding[24:28].ljust(4, b"\0")))
         if not channels or not rate or frame_bytes % channels:
             raise CorruptFileError("its header is corrupt")
         if (code := _CODINGS.get((tag, frame_bytes // channels))) is None:
@@ -42,12 +45,12 @@ def read_wav(file: LazyFile) -> Contents:
                 f"{file.name} is truncated or unfinished: its header claims {length} bytes of samples, but it holds "
                 f"{file.size - start}. Copy it again, or describe it as raw binary with header_bytes: {start}."
             )
-        dtype: np.dtype[Any] = np.dtype(code)
+        dtype: np.dtype[Any] = np.dtype(order + code)
         frames = Flat.within(file, start, file.size, dtype, (length // frame_bytes, channels))
-    return Contents("wav", {"": frames}, float(rate), 128.0 if code == "u1" else 0.0)
+    return Contents("wav", {"": replace(frames, byte_order=order)}, float(rate), 128.0 if code == "u1" else 0.0)
 
 
-def _chunks(stream: IO[bytes]) -> tuple[dict[bytes, bytes], int, int]:
+def _chunks(stream: IO[bytes], order: str) -> tuple[dict[bytes, bytes], int, int]:
     """The beginnings of the chunks before the samples, and the samples' offset and stated length."""
     chunks: dict[bytes, bytes] = {}
     position = 12
@@ -55,7 +58,7 @@ def _chunks(stream: IO[bytes]) -> tuple[dict[bytes, bytes], int, int]:
         stream.seek(position)
         if len(tag := stream.read(8)) < 8:
             break
-        name, length = struct.unpack("<4sI", tag)
+        name, length = struct.unpack(f"{order}4sI", tag)
         if name == b"data":
             return chunks, position + 8, length
         chunks[name] = stream.read(min(length, 40))

@@ -10,7 +10,7 @@ from sarflow_plugins.formats.nga import NgaFormat, require_sarkit
 
 class Sicd(NgaFormat[GeoOptions]):
     name = "sicd"
-    summary = "Sensor Independent Complex Data in NITF, versions 1.1 to 1.5"
+    summary = "Sensor Independent Complex Data in NITF, versions 1.0 to 1.5"
     accepts = "one file; writes one channel of a complex image on a level Cartesian grid, of a strip, or from a SICD"
     options = GeoOptions
     suffixes = (".nitf", ".ntf")

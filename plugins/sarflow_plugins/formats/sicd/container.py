@@ -25,7 +25,9 @@ from sarflow_plugins.formats._common.libraries import reported_as
 from sarflow_plugins.formats.nga import NgaFile, xml
 from sarflow_plugins.formats.nga.draft import Draft
 
-VERSIONS = ("1.1.0", "1.2.0", "1.2.1", "1.3.0", "1.4.0", "1.5")
+VERSIONS = ("1.0.0", "1.0.1", "1.1.0", "1.2.0", "1.2.1", "1.3.0", "1.4.0", "1.5")
+# sarkit lacks the schemas of these versions, so each is written as the next that it has.
+_SUCCESSORS = {"1.0.0": "1.1.0", "1.0.1": "1.1.0", "1.2.0": "1.2.1"}
 PIXEL_BYTES = {"RE32F_IM32F": 8, "RE16I_IM16I": 4, "AMP8I_PHS8I": 2}
 _FILE_LENGTH = slice(342, 354)
 
@@ -188,8 +190,9 @@ class Inherited:
     def of(cls, image: xr.Dataset) -> Inherited:
         """From the attribute `sicd`."""
         with reported_as(_damaged):
-            # sarkit lacks the schema of 1.2.0, which 1.2.1 only extends.
-            text = image.attrs["sicd"]["xml"].replace("urn:SICD:1.2.0", "urn:SICD:1.2.1")
+            text = image.attrs["sicd"]["xml"]
+            for old, new in _SUCCESSORS.items():
+                text = text.replace(f"urn:SICD:{old}", f"urn:SICD:{new}")
             return cls(xml.parse(text.encode()), dict(image.attrs["sicd"]["nitf"]))
 
     def fit(self, image: xr.Dataset) -> jbpy.Jbp:
