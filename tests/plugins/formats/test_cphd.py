@@ -249,3 +249,20 @@ def test_what_could_not_be_opened_again_is_not_written(tmp_path):
     with pytest.raises(sf.SarflowError, match="NaN"):
         sf.save(echoes.assign(signal=spoilt), tmp_path / "b.cphd")
     assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+@pytest.mark.parametrize("known", ["positions", "times", "velocities"])
+@pytest.mark.parametrize("stop", [(0, 12), (16, 12), (0, 50), (31, 50)], ids=str)
+def test_pulses_sent_while_standing_still_are_written(stop, known, tmp_path):
+    repeats = np.where(np.arange(32) == stop[0], stop[1], 1)
+    frequency, tx = band(9.6e9, 2e8, 64), np.repeat(line((-2, -500, 200), (2, -500, 200), 32), repeats, axis=0)
+    reference, time = half_path(np.zeros(3), tx), np.arange(len(tx)) / 100
+    signal = point_history(POINTS[0], frequency, tx, None, reference)
+    echoes = sf.from_phase_history(signal, frequency, tx, None, reference)
+    if known != "positions":
+        echoes.coords["time"] = "pulse", time
+    if known == "velocities":
+        echoes["tx_velocity"] = echoes["rx_velocity"] = ("pulse", "xyz"), np.gradient(tx, 0.01, axis=0)
+    sf.save(echoes, tmp_path / "a.cphd", geo_origin=PLACE)
+    assert not any("Error" in severities for severities in faults(tmp_path / "a.cphd").values())
+    np.testing.assert_allclose(at_points(focused(sf.open(tmp_path / "a.cphd")), POINTS[:1]), 1, atol=0.01)

@@ -37,6 +37,7 @@ class Compensated:
     pvps: dict[str, Real]
     """By their names in the standard, in its order."""
     is_bistatic: bool
+    reference_pulse: int
 
     @classmethod
     def of(cls, phase_history: xr.Dataset, centre: Real, frame: LocalFrame) -> Compensated:
@@ -89,7 +90,8 @@ class Compensated:
             "SC0": ends[0],
             "SCSS": step,
         }
-        return cls(signal, pvps | ({BORESIGHT: beam.ahead @ frame.axes} if beam else {}), motion.is_bistatic(centre))
+        pvps |= {BORESIGHT: beam.ahead @ frame.axes} if beam else {}
+        return cls(signal, pvps, motion.is_bistatic(centre), motion.reference_pulse)
 
 
 def _reference_points(motion: Motion, band: Band, beam: Beam | None, centre: Real) -> Real:
@@ -107,7 +109,7 @@ def _reference_points(motion: Motion, band: Band, beam: Beam | None, centre: Rea
 
 def _clear_of_track(motion: Motion, point: Real) -> Real:
     """`point`, moved a little if it is level with the antennas or dead ahead, where the standard's angles fail."""
-    least, middle = _LEAST_ANGLE * motion.ranges(point).max(), len(motion.time) // 2
+    least, middle = _LEAST_ANGLE * motion.ranges(point).max(), motion.reference_pulse
     if 0 <= (clearance := motion.position[..., 2].min() - point[2]) < least:
         point = point - [0, 0, least - clearance]
     sideways = np.cross([0, 0, 1], motion.velocity[:, middle].mean(axis=0))
@@ -262,7 +264,7 @@ def _parameters(name: str, channel: Compensated) -> dict[str, Any]:
     polarisations = name if is_polarisation(name) else ["UNSPECIFIED"] * 2
     return _fixed([channel]) | {
         "Identifier": name,
-        "RefVectorIndex": len(channel.signal) // 2,
+        "RefVectorIndex": channel.reference_pulse,
         "Polarization": dict(zip(("TxPol", "RcvPol"), polarisations, strict=True)),
         "FxC": (low + high) / 2,
         "FxBW": high - low,

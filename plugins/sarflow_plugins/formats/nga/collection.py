@@ -94,6 +94,13 @@ class Motion:
             velocity = np.gradient(position, time, axis=1)
         return cls(time, position, velocity)
 
+    @property
+    def reference_pulse(self) -> int:
+        """The pulse nearest the middle at which the antennas are under way. The standards' angles need a heading."""
+        speed = np.linalg.norm(self.velocity, axis=2).sum(axis=0)
+        moving = np.flatnonzero(speed >= 0.1 * speed.max())
+        return int(moving[np.abs(moving - len(speed) // 2).argmin()])
+
     def ranges(self, points: Real) -> Real:
         """Half of each pulse's path by way of `points`, `(xyz,)` or `(pulse, xyz)`."""
         return half_path(points, self.position[0], self.position[1])
