@@ -53,6 +53,7 @@ ONE = {
     "mat-4-big": (struct.pack(">5I", 1030, 5, 8, 1, 2) + b"x\0" + pairs(SIGNAL).astype(">i2").tobytes("F"), {}),
     "text-octave": (OCTAVE.encode(), {}),
     "text-octave-named": (OCTAVE.replace("\n", "\r\n").encode(), {"variable": "run.echo"}),
+    "text-octave-wide": (OCTAVE.encode("utf-16"), {}),
     "text-octave-pairs": (OCTAVE_PAIRS.encode(), IQ),
     "mat-7.3": (mat73("run/echo", SIGNAL), {"variable": "run.echo"}),
     "hdf5": (hdf5("scan/echo", SIGNAL), {"variable": "/scan/echo"}),

@@ -27,10 +27,10 @@ def kind_of(file: LazyFile) -> str:
         return "wav"
     if matlab4.is_mat4(head):
         return "mat-4"
-    if octave.is_octave(head):
-        return "octave"
     # In UTF-16, every other byte of a table of numbers is zero.
     views = (head, head.decode("utf-16-le", "ignore").encode(), head.decode("utf-16-be", "ignore").encode())
+    if any(map(octave.is_octave, views)):
+        return "octave"
     is_text = (
         view.translate(None, _CONTROL) == view and sum(byte < 127 for byte in view) > 0.8 * len(view) for view in views
     )
