@@ -67,7 +67,7 @@ def test_capellas_sign_is_overruled_with_a_warning_and_any_sign_can_be_stated(tm
     with pytest.warns(sf.SarflowWarning, match="SGN = .1, but Capella"):
         echoes = sf.open(path := written("b", "CAPELLA-14", 1))
     np.testing.assert_allclose(at_points(focused(echoes)), 1, atol=0.03)
-    both = dask.compute(*(sf.open(path, sign=sign)["signal"].data for sign in (-1, 1)))
+    both = dask.compute(*(sf.open(path, sign=sign)["signal"].data for sign in (-1, "+1")))
     np.testing.assert_array_equal(both, [right, right.conj()])
     np.testing.assert_array_equal(sf.open(written("c", "another", 1), sign=-1)["signal"], right)
     sf.save(echoes, tmp_path / "d.cphd")

@@ -1,20 +1,24 @@
 """Compensated Phase History Data, NGA.STND.0068."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import xarray as xr
 from fsspec import AbstractFileSystem
+from pydantic import BeforeValidator
 
 from sarflow import SarflowError
 from sarflow.plugin import LocalFrame, Source
 from sarflow_plugins.formats._common.georeferencing import GeoOptions
 from sarflow_plugins.formats.nga import NgaFormat, require_sarkit
 
+# The command line hands a number with a plus over as text.
+_SIGNS = {"+1": 1, "1": 1, "-1": -1}
+
 
 class CphdOptions(GeoOptions):
     channel: str | int | None = None
     """Reading: the identifier of the one channel to open. By default all, if they are of one size."""
-    sign: Literal[-1, 1] | None = None
+    sign: Annotated[Literal[-1, 1] | None, BeforeValidator(lambda value: _SIGNS.get(str(value), value))] = None
     """Reading: the sign of the signal's phase, in place of the file's SGN. By default -1 for Capella's files."""
 
 
