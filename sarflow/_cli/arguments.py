@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import inspect
 import json
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -14,6 +16,11 @@ import sarflow as sf
 if TYPE_CHECKING:
     import xarray as xr
 
+    from sarflow._core.plugins.kinds import Source
+
+Inputs = Annotated[
+    list[str], typer.Argument(metavar="IN", help="A file, folder, pattern or URL, or the files of one collection.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 InputFormat = Annotated[
     str | None, typer.Option("--format", metavar="NAME", help="The input's format, if it is not detected.")
@@ -58,3 +65,29 @@ def _value(text: str) -> Any:
 def open_input(paths: Sequence[str], input_format: str | None, read_options: Sequence[str] | None) -> xr.Dataset:
     """One dataset from a file, folder, pattern or URL, or from the files that a shell expanded."""
     return sf.open(paths, input_format, **keywords(read_options, sf.open))
+
+
+def check_output(out: str, overwrite: bool, *sources: Sequence[str]) -> None:
+    """Raise a `SarflowError` if `out` cannot be written, or only by destroying one of `sources`."""
+    from sarflow._core.io.saving import check_destination
+
+    target = check_destination(out, overwrite=overwrite)
+    for source in sources:
+        _require_apart(target, source)
+
+
+def _require_apart(target: Source, inputs: Sequence[str]) -> None:
+    from fsspec.implementations.local import LocalFileSystem
+
+    from sarflow._core.io.catalog import DataSet
+    from sarflow._core.io.locations import gather
+
+    if not target.filesystem.exists(target.paths[0]) or DataSet.named(inputs) is not None:
+        return
+    source = gather(inputs)
+    if source.filesystem != target.filesystem:
+        return
+    is_local = isinstance(source.filesystem, LocalFileSystem)
+    for path in source.paths:
+        if Path(os.path.realpath(path) if is_local else path).is_relative_to(target.paths[0]):
+            raise sf.SarflowError(f"Writing {target.name} would destroy the input. Choose another name.")

@@ -1,30 +1,31 @@
 """`sarflow focus`: echoes to an image, with autofocus or recovery if it is asked for."""
 
 import inspect
-import os
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import sarflow as sf
-from sarflow._cli.arguments import InputFormat, Overwrite, ReadOptions, WriteOptions, keywords, open_input
+from sarflow._cli.arguments import (
+    InputFormat,
+    Inputs,
+    Overwrite,
+    ReadOptions,
+    WriteOptions,
+    check_output,
+    keywords,
+    open_input,
+)
 from sarflow._cli.terminal import say, shape_of, warn
 from sarflow._core.base.errors import unknown
-
-if TYPE_CHECKING:
-    from sarflow._core.plugins.kinds import Source
 
 Span = tuple[float, float] | None
 _MANY_PIXELS = 2**28
 
 
 def focus(
-    inputs: Annotated[
-        list[str],
-        typer.Argument(metavar="IN", help="A file, folder, pattern or URL, or the files of one collection."),
-    ],
+    inputs: Inputs,
     out: Annotated[str, typer.Argument(metavar="OUT", help="The image to write: a .zarr, .png, .tif or .nitf.")],
     x: Annotated[Span, typer.Option("--x", metavar="MIN MAX", help="Cartesian grid: x in metres.")] = None,
     y: Annotated[Span, typer.Option("--y", metavar="MIN MAX", help="Cartesian grid: y in metres.")] = None,
@@ -103,16 +104,14 @@ def focus(
     """
     from sarflow._cli.description import autofocus_lines
     from sarflow._core.focus.default_grid import GridOptions
-    from sarflow._core.io.saving import check_destination, written
+    from sarflow._core.io.saving import written
     from sarflow._core.plugins.kinds import Autofocuser, Focuser, Recoverer
 
     stated: dict[str, Any] = {"x": x, "y": y, "extent": extent, "spacing": spacing, "height": height}
     stated |= {"range": ranges, "bearing_deg": bearing_deg, "shape": shape}
     flags = [_flag(key) for key, value in stated.items() if value is not None]
     grid = GridOptions.parse(stated, _flag)
-    target = check_destination(out, overwrite=overwrite)
-    for source in [inputs] if earlier is None else [inputs, [earlier]]:
-        _require_apart(target, source)
+    check_output(out, overwrite, inputs, *([] if earlier is None else [[earlier]]))
     taper, recoverer = _unless_none(window), _unless_none(recoverer)
     if recoverer and autofocuser is None:
         autofocuser = inspect.signature(sf.recover).parameters["autofocus"].default
@@ -182,7 +181,7 @@ def _require_image_options(has_autofocus: bool, flags_for_echoes: list[str]) -> 
     if not has_autofocus:
         raise sf.SarflowError(
             "The input holds an image already. Give echoes, or sharpen it with --autofocus auto. "
-            "To change only its format, use sf.save(sf.open(IN), OUT) in Python."
+            "To change only its format, use `sarflow convert`."
         )
     if flags_for_echoes:
         raise sf.SarflowError(
@@ -218,21 +217,3 @@ def _limits(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
             raise sf.SarflowError(f"--roi limits {dim!r} twice. Keep one.")
         limits[dim] = low, high
     return limits
-
-
-def _require_apart(target: "Source", inputs: Sequence[str]) -> None:
-    """Raise a `SarflowError` if replacing `target` would destroy one of `inputs`."""
-    from fsspec.implementations.local import LocalFileSystem
-
-    from sarflow._core.io.catalog import DataSet
-    from sarflow._core.io.locations import gather
-
-    if not target.filesystem.exists(target.paths[0]) or DataSet.named(inputs) is not None:
-        return
-    source = gather(inputs)
-    if source.filesystem != target.filesystem:
-        return
-    is_local = isinstance(source.filesystem, LocalFileSystem)
-    for path in source.paths:
-        if Path(os.path.realpath(path) if is_local else path).is_relative_to(target.paths[0]):
-            raise sf.SarflowError(f"Writing {target.name} would destroy the input. Choose another name.")
