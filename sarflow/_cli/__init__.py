@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from sarflow import SarflowError, SarflowWarning, __version__
 from sarflow._cli.catalog import catalog
@@ -26,7 +27,20 @@ from sarflow._cli.train import train
 
 _INTERRUPTED = 130
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:
+            # typer would take it for Ctrl-D at a prompt, and say only "Aborted!".
+            raise SarflowError(
+                f"A file or a connection ended too early ({error!r}). Check that the input is whole, and try again."
+            ) from error
+
+
 app = typer.Typer(
+    cls=_Commands,
     add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,

@@ -61,3 +61,11 @@ def test_an_interrupt_is_quiet(run, monkeypatch):
 
     monkeypatch.setattr(sf, "open", interrupt)
     assert run("info", "in") == (130, "", "")
+
+
+def test_an_early_end_of_file_is_not_taken_for_an_interrupt(refused, monkeypatch):
+    def fail(source, format):
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr(sf, "open", fail)
+    assert "ended too early (EOFError('Ran out of input'))" in refused("info", "in")

@@ -1,10 +1,12 @@
 """How the built-in kernels are compiled."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,15 +18,35 @@ Record: TypeAlias = Any
 _SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
 
+class _MendingCache(FunctionCache):  # type: ignore[misc]
+    """numba's cache on disk, but one that is damaged or cannot be written only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # A damaged pickle can raise anything.
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            try:
+                super().save_overload(sig, data)
+            except OSError:
+                raise
+            except Exception:  # Saving reads the index first, so a damaged one must be emptied.
+                self.flush()
+                super().save_overload(sig, data)
+
+
 def kernel(function: Function) -> Function:
     """Compile an entry point: serial, since dask supplies the threads, and cached where that is possible."""
+    compiled = numba.njit(**_SETTINGS)(function)
     # The cache does not tell checked code from unchecked.
     if not numba.config.BOUNDSCHECK:
-        try:
-            return numba.njit(cache=True, **_SETTINGS)(function)
-        except RuntimeError:  # No cache folder is writable.
-            pass
-    return numba.njit(**_SETTINGS)(function)
+        with contextlib.suppress(RuntimeError):  # No cache folder is writable.
+            # cache=True sets the same attribute, but offers no choice of class.
+            compiled._cache = _MendingCache(function)
+    return compiled
 
 
 def inlined(function: Function) -> Function:
