@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import os
 import re
 import shutil
 import socket
@@ -98,6 +99,43 @@ def test_a_change_is_neither_done_nor_overwritten_unasked(batch, echoes, change)
     assert all(path.read_bytes() == content for path, content in before.items())
     assert counts(batch("in/a.zarr", "--overwrite")) == (1, 0, 0)
     assert counts(batch("in/a.zarr")) == (0, 1, 0)
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.cphd", "a.nitf", "a.npy"])
+def test_an_input_is_known_by_any_path_and_with_any_permissions(run, echoes, name):
+    Path("r.yaml").write_text('steps: []\noutputs: ["{stem}.zarr"]\n')
+    for folder in ("in", "other"):
+        Path(folder).mkdir()
+    path, data = Path("in", name), sf.open(echoes)
+    if name == "a.nitf":
+        data = sf.focus(data, "backprojection", sf.Grid.cartesian((-2, 2), (-2, 2), 0.1)).compute()
+    elif name == "a.npy":
+        for folder in ("in", "other"):
+            Path(folder, "a.yaml").write_text(
+                "data: {file: a.npy}\ntrack: {name: rail, step: 0.015}\n"
+                "waveform: {name: stepped, start_frequency: 9.0e+9, stop_frequency: 1.0e+10, sign: -1}\n"
+            )
+
+    def write(factor):
+        key = "image" if "image" in data else "signal"
+        if name == "a.npy":
+            np.save(path, data[key].values * factor)
+        else:
+            options = {} if name == "a.zarr" else {"geo_origin": (48, 11, 500)}
+            sf.save(data.assign({key: data[key] * factor}), path, overwrite=True, **options)
+
+    write(1)
+    assert counts(run("run", "r.yaml", path)) == (1, 0, 0)
+    Path("link").symlink_to("in")
+    Path("other", name).symlink_to(path.resolve())
+    for file in (path, *path.rglob("*")):
+        file.chmod(0o700)
+    for spelling in (f"./{path}", path.resolve(), f"other/../{path}", f"link/{name}", f"other/{name}"):
+        assert counts(run("run", "r.yaml", spelling)) == (0, 1, 0), spelling
+    before = path.stat()
+    write(2)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert counts(run("run", "r.yaml", path)) == (0, 0, 1)
 
 
 def test_what_workers_of_another_size_made_is_done(batch, echoes, monkeypatch):

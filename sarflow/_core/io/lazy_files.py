@@ -22,7 +22,9 @@ _ONE_REQUEST_BYTES = 8 * 2**20
 # Of the details that fsspec gives of a file: those that can change when it is only read, and those that show a write.
 _UNSTEADY = ("atime", "time", "url")
 _WRITTEN = ("size", "mtime", "LastModified", "last_modified", "Last-Modified", "ETag", "etag", "generation")
-_PIECES, _PIECE_BYTES = 16, 4096
+# Those that tell a file on a disk by any of its names, whatever its owner and permissions.
+_IDENTITY = ("ino", "size", "mtime")
+_PIECES, _PIECE_BYTES = 64, 2**16
 
 
 class LazyFile:
@@ -32,7 +34,7 @@ class LazyFile:
         source: As it was given.
         name, filesystem, path: Those of `source`, which has one path.
         size: In bytes. A missing or empty file raises a `SarflowError`.
-        version: Text that changes when the file does.
+        version: Text that changes when the file is written. On a disk its path and permissions are no part of it.
     """
 
     def __init__(self, source: Source) -> None:
@@ -45,12 +47,15 @@ class LazyFile:
         if not details["size"]:
             raise SarflowError(f"{self.name} is empty. Check the path, or copy the file again.")
         self.size: int = details["size"]
-        self.version = self.version_of(details)
         self._checksum = self._sampled()
+        self.version = f"{self.version_of(details)} {self._checksum}"
 
     @staticmethod
     def version_of(details: Mapping[str, Any]) -> str:
         """The version of any file, from its fsspec `info`. fsspec's own `ukey` never changes on a web server."""
+        # Some network drives number no files.
+        if details.get("ino") and "mtime" in details:
+            return repr([details[key] for key in _IDENTITY])
         return repr(sorted((key, value) for key, value in details.items() if key not in _UNSTEADY))
 
     @contextlib.contextmanager
@@ -100,7 +105,8 @@ class LazyFile:
         *leading, count, columns = shape
         rows = rows or max(chunk_bytes() // max(np.dtype(dtype).itemsize * int(np.prod(leading)) * columns, 1), 1)
         token = (read, per_row) if token is None else token
-        name = f"read-{tokenize(self.path, self.version, self._checksum, token, shape, np.dtype(dtype), rows)}"
+        place = None if self._details.get("ino") else self.path
+        name = f"read-{tokenize(place, self.version, token, shape, np.dtype(dtype), rows)}"
         spans = [slice(start, min(start + rows, count)) for start in range(0, max(count, 1), rows)]
         tasks = {}
         for index, span in enumerate(spans):
@@ -130,10 +136,11 @@ class LazyFile:
         if not isinstance(self.filesystem, LocalFileSystem):
             return None
         checksum, last = 0, max(self.size - _PIECE_BYTES, 0)
+        count = min(-(-self.size // _PIECE_BYTES), _PIECES)
         try:
             with open(self.path, "rb") as file:
-                for piece in range(_PIECES):
-                    file.seek(last * piece // (_PIECES - 1))
+                for piece in range(count):
+                    file.seek(last * piece // max(count - 1, 1))
                     checksum = zlib.crc32(file.read(_PIECE_BYTES), checksum)
         except OSError:
             # The reader meets the same fault, and names it.

@@ -13,9 +13,10 @@ def fingerprint(dataset: xr.Dataset) -> str:
     """A digest that is the same in every process for the same input, steps, options and chunks.
 
     Its first half covers the attributes, the layout and the content of the variables in memory. The second covers the
-    chunks and the dask names of the lazy ones, which stand for their whole computation.
+    chunks and the dask names of the lazy ones, which stand for their whole computation. So the input is known by
+    what was read of it, and not by the spelling of its path, which the history records.
     """
-    digest, graph = hashlib.sha256(_text(dataset.attrs).encode()), hashlib.sha256()
+    digest, graph = hashlib.sha256(_text(_without_sources(dataset.attrs)).encode()), hashlib.sha256()
     for name in sorted(dataset.variables, key=str):
         variable = dataset.variables[name]
         layout = name, name in dataset.coords, variable.dims, variable.shape, variable.dtype
@@ -37,6 +38,16 @@ def is_comparable(mark: str) -> bool:
 def differ_only_in_graph(first: str, second: str) -> bool:
     """Whether two fingerprints are of datasets that are alike but for their lazy variables' tasks, if at all."""
     return first.partition("-")[0] == second.partition("-")[0]
+
+
+def _without_sources(attributes: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    def unnamed(step: Any) -> Any:
+        if not (isinstance(step, dict) and step.get("step") == "open" and isinstance(step.get("options"), dict)):
+            return step
+        return step | {"options": step["options"] | {"source": None}}
+
+    history = attributes.get("history")
+    return {**attributes, "history": list(map(unnamed, history))} if isinstance(history, list) else attributes
 
 
 def _text(attributes: Mapping[Any, Any]) -> str:

@@ -66,6 +66,19 @@ def test_a_file_that_is_written_after_opening_is_refused(source, content):
         array.compute()
 
 
+@pytest.mark.parametrize(("size", "place"), [(5, 2), (2**16 + 1, -1), (2**22 - 3, 1234567), (2**23, 0), (2**23, -1)])
+def test_a_write_that_keeps_the_size_and_the_time_is_a_change(tmp_path, size, place):
+    source = Source("a.raw", fsspec.filesystem("file"), [path := str(tmp_path / "a.raw")])
+    content, files = np.zeros(size, np.uint8), []
+    for content[place] in (0, 1):
+        content.tofile(path)
+        os.utime(path, (1e9, 1e9))
+        files.append(LazyFile(source))
+    assert files[0].version != files[1].version
+    with pytest.raises(sf.SarflowError, match="has changed since it was opened"):
+        files[0].blocks(lambda file, rows: [[0]], (1, 1)).compute()
+
+
 def test_a_change_of_permissions_is_no_write(tmp_path):
     VALUES.tofile(path := tmp_path / "a.raw")
     array = lazy(Source("a.raw", fsspec.filesystem("file"), [str(path)]))

@@ -65,7 +65,8 @@ def _read(mark: LazyFile, path: str) -> xr.Dataset:
         # The first releases stored a user's scale_factor as it stood. What xarray itself wrote has no checksum.
         dataset = decoded(stored, [key for key, array in arrays.items() if _is_checksummed(array)])
         # A store that was written again, even in one chunk, must not share dask keys with its former self.
-        token = tokenize(path, json.dumps(document), "".join(sorted(map(LazyFile.version_of, files.values()))))
+        versions = sorted(file.removeprefix(path) + LazyFile.version_of(details) for file, details in files.items())
+        token = tokenize(json.dumps(document), "".join(versions))
         variables = {key: _restore(mark, key, variable, token) for key, variable in dataset.variables.items()}
         return xr.Dataset(
             {key: variables[key] for key in dataset.data_vars},
