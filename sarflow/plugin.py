@@ -34,6 +34,7 @@ from sarflow._core.radar.geodesy import LocalFrame
 from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.parts import Indices, Parts, Patch
 from sarflow._core.radar.phase_history import Band, Conversion
+from sarflow._core.radar.pulse_train import PulseTimes
 from sarflow._core.radar.windows import Window
 from sarflow._core.runtime.chunking import as_delayed, chunk_bytes, whole_lines
 from sarflow._core.runtime.devices import Device
@@ -65,6 +66,7 @@ __all__ = [
     "Options",
     "Parts",
     "Patch",
+    "PulseTimes",
     "Real",
     "Recoverer",
     "Regularizer",

@@ -11,6 +11,7 @@ from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, look_direction
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.phase_history import Band
+from sarflow._core.radar.pulse_train import PulseTimes
 
 OVERSAMPLING = 1.25
 """Pixels to a resolution cell in a default grid."""
@@ -155,8 +156,8 @@ class Footprint:
         step = np.median(np.linalg.norm(np.diff(self.track, axis=0), axis=1))
         half_angle = np.arcsin(min(self.wavelength / max(4 * step, 1e-12), np.sin(np.pi / 3)))
         squint = 0.0
-        if "doppler_centroid" in self.phase_history.attrs and "time" in self.phase_history.variables:
-            speed = step / np.median(np.diff(self.phase_history["time"].values))
+        if "doppler_centroid" in self.phase_history.attrs and (times := PulseTimes.of(self.phase_history)):
+            speed = step / np.nanmedian(np.diff(times.seconds))
             squint = np.arcsin(
                 np.clip(self.phase_history.attrs["doppler_centroid"] * self.wavelength / (2 * speed), -1, 1)
             )

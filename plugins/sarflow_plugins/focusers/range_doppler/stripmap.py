@@ -18,7 +18,7 @@ import xarray as xr
 from scipy import fft
 
 from sarflow import SarflowError
-from sarflow.plugin import SPEED_OF_LIGHT, Beam, Complex, Real, warn
+from sarflow.plugin import SPEED_OF_LIGHT, Beam, Complex, PulseTimes, Real, warn
 from sarflow_plugins.sensors.pulsed import PulsedOptions
 
 BLURRING_PHASE = np.pi / 2
@@ -53,7 +53,7 @@ class Stripmap:
     @classmethod
     def of(cls, echoes: xr.Dataset, doppler_centroid: float | None = None) -> Stripmap:
         pulse, track = PulsedOptions(**echoes.attrs["waveform"]), echoes["tx_position"].values
-        time, ranges = echoes["time"].values, echoes["fast_time"].values * SPEED_OF_LIGHT / 2
+        time, ranges = _seconds(echoes), echoes["fast_time"].values * SPEED_OF_LIGHT / 2
         travel = track[-1] - track[0]
         length, pulses = float(np.linalg.norm(travel)), len(track)
         speed, beam = length / (time[-1] - time[0]), Beam.of(echoes)
@@ -106,11 +106,15 @@ class Stripmap:
         return float(np.pi * self.range_step * self.whole / SPEED_OF_LIGHT * coupling)
 
 
+def _seconds(echoes: xr.Dataset) -> Real:
+    return times.seconds if (times := PulseTimes.of(echoes)) else np.zeros(0)
+
+
 def refusal(echoes: xr.Dataset) -> str | None:
     """Why one channel of `echoes` is not a `Stripmap`."""
     if echoes.attrs.get("sensor") != "pulsed" or echoes.attrs["sarflow_kind"] != "echoes":
         return "it needs the raw samples of a pulsed radar"
-    if "time" not in echoes.variables or echoes.sizes["pulse"] < 2:
+    if len(time := _seconds(echoes)) < 2:
         return "it needs at least two pulses, and their times"
     waveform, delays = echoes.attrs["waveform"], echoes["fast_time"].values
     if not waveform.get("periodic") and np.ptp(delays) + 2 * (delays[1] - delays[0]) < waveform["pulse_length"]:
@@ -120,7 +124,7 @@ def refusal(echoes: xr.Dataset) -> str | None:
     if (baseline := np.linalg.norm(tx - rx, axis=1).max()) > wavelength / 8:
         return f"the geometry is bistatic, with up to {baseline:.3g} m between the antennas"
     travel = tx[-1] - tx[0]
-    if not travel.any() or not (np.diff(echoes["time"].values) > 0).all():
+    if not travel.any() or not (np.diff(time) > 0).all():
         return "the antenna does not advance along a straight track"
     heading, stray = travel / np.linalg.norm(travel), tx - np.linspace(tx[0], tx[-1], len(tx))
     along = stray @ heading

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from sarflow import SarflowError
-from sarflow.plugin import Options, Real, half_path, parse_options
+from sarflow.plugin import Options, PulseTimes, Real, half_path, parse_options
 from sarflow_plugins.formats.nga import xml
 
 FARTHEST = 1e9
@@ -32,6 +32,8 @@ class Collection(Options):
     @classmethod
     def of(cls, dataset: xr.Dataset) -> Collection:
         given = parse_options(cls, dataset.attrs.get("collection", {}), "The attribute collection")
+        if (times := PulseTimes.of(dataset.isel(channel=0, missing_dims="ignore"))) and times.start:
+            given = given.model_copy(update={"start": f"{times.start:%Y-%m-%dT%H:%M:%S.%fZ}"})
         return cls(**{key: xml.plain(value) for key, value in given})
 
     @classmethod
@@ -84,8 +86,8 @@ class Motion:
         position, velocity = (_pair(channel, quantity) for quantity in ("position", "velocity"))
         if position is None or not (steps := np.linalg.norm(np.diff(position, axis=1), axis=2).sum(axis=0)).any():
             raise SarflowError("CPHD and SICD need antennas that move from pulse to pulse. Save this as .zarr instead.")
-        time = channel["time"].values if "time" in channel.variables else np.zeros(0)
-        if time.dtype.kind != "f" or time.shape != position.shape[1:2] or not (np.diff(time) > 0).all():
+        time = times.seconds if (times := PulseTimes.of(channel)) else np.zeros(0)
+        if time.shape != position.shape[1:2] or not (np.diff(time) > 0).all():
             speeds = np.zeros(1) if velocity is None else np.linalg.norm(velocity, axis=2).sum(axis=0)
             speed = (speeds[1:] + speeds[:-1]) / 2 if speeds.all() else 2 * _NOMINAL_SPEED
             time = np.append(0, np.cumsum(np.maximum(steps, 1e-3 * steps.mean()) / speed))
