@@ -50,6 +50,11 @@ def default_grid(
     views = [Footprint(as_phase_history(one)[0], height) for one in channels(as_echoes(echoes, "focus"))]
     view = views[0]
     if x is None or y is None:
+        if view.guesses_side():
+            warn(
+                "The origin is far from the scene, and nothing else tells which way the radar looks. The default grid "
+                "lies to the left of the track. If the image is mirrored or blurred, give a grid or a boresight."
+            )
         spot = view.spot()
         if spot is None and x is None and y is None and spacing is None and (fan := view.fan()) is not None:
             return fan

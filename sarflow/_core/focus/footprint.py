@@ -7,7 +7,7 @@ import xarray as xr
 
 from sarflow._core.base.arrays import Real
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, look_direction, path_range
+from sarflow._core.radar.aperture_geometry import FAR_ORIGIN, SPEED_OF_LIGHT, look_direction, path_range
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.grid import Grid
 from sarflow._core.radar.phase_history import Band
@@ -119,20 +119,42 @@ class Footprint:
 
     def followed_point(self) -> Real | None:
         """The point on the ground that the range window follows, as in a spotlight, if there is one."""
+        return next(iter(self._followed_points()), None)
+
+    def guesses_side(self) -> bool:
+        """Whether nothing tells if the radar looks left or right: no beam, no followed point and no origin nearby."""
+        return self.beam is None and self._is_origin_remote() and len(self._followed_points()) != 1
+
+    def _is_origin_remote(self) -> bool:
+        return bool(np.linalg.norm(self.track[:, :2], axis=1).min() > max(FAR_ORIGIN, 2 * self.band.far.max()))
+
+    def _followed_points(self) -> list[Real]:
+        """The points that fit the range window, the likelier first. A straight track has one on either side."""
         if "recording" in self.phase_history.attrs or not (self.band.near > 0).all():
-            return None
-        middle = ((self.band.near + self.band.far) / 2)[self.pulses]
-        look, _ = self._looks()
-        guess = self._ground(look, self._reach(look, (self.band.near + self.band.far) / 2)).mean(axis=0)
-        for point, refinements in ((np.array([0.0, 0.0, self.height]), 0), (guess, 20)):
-            for _ in range(refinements):
-                miss = middle - path_range(self.phase_history, point[None], self.pulses)[:, 0]
-                point[:2] += np.linalg.lstsq(self._look_directions(point)[self.pulses, :2], miss, rcond=1e-6)[0]
-            miss = middle - path_range(self.phase_history, point[None], self.pulses)[:, 0]
+            return []
+        middle, look = (self.band.near + self.band.far) / 2, self._looks()[0]
+
+        def misses(point: Real) -> Real:
+            return middle[self.pulses] - path_range(self.phase_history, point[None], self.pulses)[:, 0]
+
+        def fits(point: Real) -> bool:
             is_lit = self.beam is None or self.beam.gain(point[None], self.pulses).min() > 0
-            if is_lit and np.abs(miss).max() < 0.05 * np.min(self.band.far - self.band.near):
-                return point
-        return None
+            return bool(is_lit and np.abs(misses(point)).max() < 0.05 * np.min(self.band.far - self.band.near))
+
+        if fits(origin := np.array([0.0, 0.0, self.height])):
+            return [origin]
+        points: list[Real] = []
+        for side in (look, look + np.pi) if self.beam is None and self._is_origin_remote() else (look,):
+            point = self._ground(side, self._reach(side, middle)).mean(axis=0)
+            for _ in range(20):
+                slopes = self._look_directions(point)[self.pulses, :2]
+                point[:2] += np.linalg.lstsq(slopes, misses(point), rcond=1e-6)[0]
+            if fits(point) and not any(np.linalg.norm(point - other) < self.wavelength for other in points):
+                points.append(point)
+        errors = [np.abs(misses(point)).max() for point in points]
+        return [
+            point for point, error in zip(points, errors, strict=True) if error < 2 * min(errors) + self.wavelength / 8
+        ]
 
     def _looks(self) -> tuple[Real, float]:
         """The bearing that each sampled pulse looks along, and half the width of its view, in radians."""
@@ -152,7 +174,7 @@ class Footprint:
         # A radar looks towards the origin of its frame, but outwards from a short arm that turns.
         origin_side = -np.mean(track[:, 0] * np.cos(left) + track[:, 1] * np.sin(left))
         is_arm = size < self.band.far.min() / 4 and np.ptp(left) > 0.5
-        on_right = left[-1] > left[0] if is_arm else origin_side < -0.1 * size
+        on_right = left[-1] > left[0] if is_arm else origin_side < -0.1 * size and not self._is_origin_remote()
         step = np.median(np.linalg.norm(np.diff(self.track, axis=0), axis=1))
         half_angle = np.arcsin(min(self.wavelength / max(4 * step, 1e-12), np.sin(np.pi / 3)))
         squint = 0.0

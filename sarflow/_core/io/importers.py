@@ -11,7 +11,7 @@ from sarflow._core.base.provenance import own_step, stamp
 from sarflow._core.plugins.kinds import Sensor
 from sarflow._core.plugins.registry import registry
 from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT
-from sarflow._core.radar.echoes import require_beamwidth, uniform_axis
+from sarflow._core.radar.echoes import check_precision, require_beamwidth, uniform_axis
 from sarflow._core.radar.phase_history import Band
 
 _SIGNAL_DIMS = ("channel", "pulse", "sample")
@@ -61,6 +61,7 @@ def from_phase_history(
         raise SarflowError(f"reference_range has shape {reference.shape}, but the signal has {pulses} pulses.")
     reference = np.full(pulses, reference) if reference.ndim == 0 else reference
     echoes["reference_range"] = ("channel", "pulse")[-reference.ndim :], reference
+    check_precision(echoes, tx_position=tx_position, rx_position=rx_position, reference_range=reference_range)
     Band.of(echoes.isel(channel=0, missing_dims="ignore"))
     return stamp(echoes, "phase_history", own_step("from_phase_history", sign=int(sign)))
 
@@ -114,6 +115,7 @@ def from_sweeps(
         "range_bias": range_bias,
     }
     echoes = _describe(echoes, "fmcw", waveform)
+    check_precision(echoes, tx_position=tx_position, rx_position=rx_position)
     echoes.coords["fast_time"] = (
         "sample",
         np.arange(samples.shape[-1]) / echoes.attrs["waveform"]["sample_rate"],
@@ -170,6 +172,7 @@ def from_pulses(
     echoes = _collection(signal, samples, -1, tx_position, rx_position, boresight, beamwidth_deg)
     chirp = {"carrier": carrier, "chirp_rate": chirp_rate, "pulse_length": pulse_length, "sample_rate": sample_rate}
     echoes = _describe(echoes, "pulsed", chirp | {"samples": count, "near_range": near_range})
+    check_precision(echoes, tx_position=tx_position, rx_position=rx_position)
     waveform = echoes.attrs["waveform"]
     delay = np.arange(count) / waveform["sample_rate"]
     if delay[-1] * prf > 1:

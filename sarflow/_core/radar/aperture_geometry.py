@@ -9,6 +9,8 @@ from sarflow._core.base.arrays import Real
 from sarflow._core.radar.beam import Beam
 
 SPEED_OF_LIGHT = 299_792_458.0
+FAR_ORIGIN = 1e5
+"""Metres. The origin of a map projection, such as UTM, lies farther than this from any scene."""
 
 
 def half_path(points: Real, tx: Real, rx: Real) -> Real:

@@ -1,13 +1,18 @@
 """Checks that a dataset holds echoes as the data model lays them out."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from sarflow._core.base.arrays import Real, checked, lazy_samples, number, real_array, sample_array
 from sarflow._core.base.errors import SarflowError
 from sarflow._core.base.provenance import require_kind
+from sarflow._core.base.rounding import warn_of_rounding
+from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT
 
 VECTORS = ("tx_position", "rx_position", "tx_velocity", "rx_velocity", "boresight")
+_LENGTHS = ("tx_position", "rx_position", "reference_range")
 
 
 def prepare(echoes: xr.Dataset, verb: str) -> xr.Dataset:
@@ -21,6 +26,9 @@ def prepare(echoes: xr.Dataset, verb: str) -> xr.Dataset:
             raise SarflowError(f"{verb} needs the variable {name}, which these echoes lack.")
     _require_dims(echoes, "signal", ("pulse", "sample"))
     echoes = echoes.transpose("channel", "pulse", "sample", "xyz", ..., missing_dims="ignore")
+    check_precision(echoes, **{name: echoes[name] for name in _LENGTHS if name in echoes})
+    if "reference_range" in echoes and echoes["reference_range"].dtype.kind == "f":
+        echoes["reference_range"] = echoes["reference_range"].astype(np.float64, copy=False)
     for name in VECTORS:
         if name in echoes:
             _require_dims(echoes, name, ("pulse", "xyz"))
@@ -37,6 +45,16 @@ def prepare(echoes: xr.Dataset, verb: str) -> xr.Dataset:
     signal = lazy_samples(sample_array("signal", echoes["signal"].data))
     echoes["signal"] = echoes["signal"].copy(data=checked(signal, "signal"))
     return echoes
+
+
+def check_precision(echoes: xr.Dataset, **lengths: Any) -> None:
+    """Warn if `lengths`, as they were given, are too coarse for the radio frequency that `echoes` state."""
+    waveform = echoes.attrs.get("waveform")
+    for source in (echoes.variables, waveform if isinstance(waveform, dict) else {}):
+        for name in ("frequency", "start_frequency", "carrier"):
+            if name in source and (stated := np.asarray(source[name])).dtype.kind in "fiu" and (stated > 0).any():
+                warn_of_rounding(SPEED_OF_LIGHT / float(stated.max()), **lengths)
+                return
 
 
 def require_beamwidth(value: object) -> float:

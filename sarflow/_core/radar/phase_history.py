@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sarflow._core.base.arrays import Complex, Real, real_array
 from sarflow._core.base.errors import SarflowError
-from sarflow._core.radar.aperture_geometry import SPEED_OF_LIGHT, path_range
+from sarflow._core.radar.aperture_geometry import FAR_ORIGIN, SPEED_OF_LIGHT, path_range
 from sarflow._core.radar.echoes import uniform_axis
 from sarflow._core.radar.operators import Operator
 from sarflow._core.radar.windows import Window
@@ -137,7 +137,10 @@ class Band:
 def _assumed_near_range(phase_history: xr.Dataset, reference: Real, span: Real) -> Real:
     """Which period of the ambiguous range axis holds the scene, where no sensor has said."""
     to_origin = path_range(phase_history, np.zeros((1, 3)))[:, 0]
-    if (reference < span / 2).all() and (to_origin > span).all():
+    track, distance = phase_history["tx_position"].values, to_origin.min()
+    # A radar that images something this far away flies high, or a long way.
+    is_on_a_map = distance > max(FAR_ORIGIN, 50 * np.abs(track[:, 2]).max(), 1000 * np.ptp(track, axis=0).max())
+    if (reference < span / 2).all() and (to_origin > span).all() and not is_on_a_map:
         return to_origin - span / 2
     return np.maximum(reference - span / 2, 0)
 

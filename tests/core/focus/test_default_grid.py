@@ -49,3 +49,29 @@ def test_a_grid_beyond_the_unambiguous_range_is_warned_of():
     with pytest.warns(sf.SarflowWarning, match="unambiguous range"):
         image = sf.focus(echoes, grid=sf.Grid.cartesian((0, 0), (60, 100), 0.25))
     assert brightest(image)["y"] == pytest.approx(63.96 / (7000 / np.hypot(7000, 5000)), abs=0.4)
+
+
+UTM = np.array([512345.0, 5312345.0, 0])
+
+
+def distance_of_the_peak(echoes, target):
+    image = sf.focus(echoes).compute()
+    return np.linalg.norm(sf.Grid.of(image).points().reshape(-1, 3)[abs(image["image"].values).argmax()] - target)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_bent_track_finds_its_spot_on_a_map(direction):
+    track = (AIRBORNE + np.outer(np.linspace(-1, 1, 64) ** 2, (0, 0.5, 0)))[::direction] + UTM
+    frequency, reference, target = band(9.6e9, 150e6, 64), half_path(UTM, track), np.add(UTM, (9, -7, 0))
+    signal = point_history(target, frequency, track, reference=reference)
+    assert distance_of_the_peak(sf.from_phase_history(signal, frequency, track, reference_range=reference), target) < 1
+
+
+@pytest.mark.parametrize("case", ["spotlight", "rail"])
+def test_a_straight_track_on_a_map_looks_left_and_says_so(case):
+    target, frequency, track, followed, _ = CASES[case]
+    reference = 0.0 if followed is None else half_path(np.array(followed), track)
+    signal = point_history(target, frequency, track, reference=reference)
+    echoes = sf.from_phase_history(signal, frequency, track + UTM, reference_range=reference)
+    with pytest.warns(sf.SarflowWarning, match="left of the track"):
+        assert distance_of_the_peak(echoes, UTM + target) < 1
