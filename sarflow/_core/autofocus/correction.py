@@ -15,6 +15,7 @@ from sarflow._core.base.errors import SarflowError, warn
 from sarflow._core.base.provenance import own_step, require_kind, stamp
 from sarflow._core.radar.channels import FLEXING, LARGEST_PLATFORM, channels, join_channels
 from sarflow._core.radar.echoes import prepare
+from sarflow._core.radar.pulse_train import pulse_slots
 
 # Two logs of one track drift apart by less than this share of its extent.
 _DRIFT = 0.1
@@ -81,8 +82,14 @@ def _corrected(channel: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
     if phase.dims == ("pulse",):
         signal = signal * da.exp(-1j * values).astype(np.complex64)[:, None]
     else:
-        resampled = values.rechunk(-1).map_blocks(_resampled, len(signal), chunks=((len(signal),),), dtype=float)
-        signal = correct_azimuth(signal, resampled)
+        slots = pulse_slots(channel["tx_position"].values)
+        rows = int(slots[-1]) + 1
+        resampled = values.rechunk(-1).map_blocks(_resampled, rows, chunks=((rows,),), dtype=float)
+        if rows == len(signal):
+            signal = correct_azimuth(signal, resampled)
+        else:
+            is_held = np.isin(np.arange(rows), slots)
+            signal = correct_azimuth(signal[np.cumsum(is_held) - 1] * is_held[:, None], resampled)[slots]
     if "position_error" in estimate:
         error = estimate["position_error"].variable
         # A simulation's truth is the stated track less the true one, so it follows the stated track.
@@ -99,7 +106,7 @@ def _has_a_row_for_each_pulse(image: xr.Dataset) -> bool:
         return False
     rows, pulses = np.diff(image["azimuth"]), np.linalg.norm(image["tx_position"].diff("pulse"), axis=-1)
     # A satellite moves faster than its footprint.
-    return bool(rows.size and pulses.size and abs(rows.mean() - pulses.mean()) < 0.25 * pulses.mean())
+    return bool(rows.size and pulses.size and abs(rows.mean() - np.median(pulses)) < 0.25 * np.median(pulses))
 
 
 def _require_same_pulses(channel: xr.Dataset, estimate: xr.Dataset) -> None:

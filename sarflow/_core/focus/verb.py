@@ -13,7 +13,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sarflow._core.base.errors import SarflowError
+from sarflow._core.base.arrays import Real
+from sarflow._core.base.errors import SarflowError, warn
 from sarflow._core.base.options import Options
 from sarflow._core.base.provenance import stamp
 from sarflow._core.compression.verb import as_echoes
@@ -105,6 +106,8 @@ class Plan:
         entry = choice.named(choice.fastest(options) if method is None else method)
         parsed = entry.plugin.parse(options)
         choice.device.require()
+        if method is None and entry.plugin.uses_grid and not options:
+            choice.report_uneven_pulses(entry.plugin.name)
         if grid is not None:
             warn_outside(choice.phase_histories[0], grid)
         return cls(entry, choice.imaging(entry.plugin), parsed)
@@ -155,6 +158,19 @@ def exact_focuser() -> str:
     return min(exact, key=lambda entry: (entry.package != "sarflow", entry.plugin.name)).plugin.name
 
 
+def _evenly_spaced(echoes: xr.Dataset) -> xr.Dataset:
+    """`echoes` with the antennas moved along their own tracks, to even steps."""
+
+    def even(track: Real) -> Real:
+        flown = np.append(0, np.cumsum(np.linalg.norm(np.diff(track, axis=0), axis=1)))
+        return np.stack([np.interp(np.linspace(0, flown[-1], len(flown)), flown, axis) for axis in track.T], axis=1)
+
+    moved, each_channel = echoes.copy(), np.vectorize(even, signature="(p,k)->(p,k)")
+    for name in ("tx_position", "rx_position"):
+        moved[name] = echoes[name].variable.copy(data=each_channel(echoes[name].values))
+    return moved
+
+
 class _Choice:
     """Which focusers suit some echoes. Each is asked at most once, and the default grid is made only if needed."""
 
@@ -199,6 +215,20 @@ class _Choice:
             if offers := {name: cost for name, cost in costs.items() if cost is not None}:
                 return min(offers, key=offers.__getitem__)
         return exact_focuser()
+
+    def report_uneven_pulses(self, chosen: str) -> None:
+        """Warn if only the spacing of the pulses rules out a focuser that would have kept the data's own axes."""
+        if self.grid is not None or "scene_grid" in self.echoes.attrs:
+            return
+        for focuser in self.focusers:
+            if not focuser.uses_grid and (reason := self._refusal(focuser)):
+                even = _Choice(_evenly_spaced(self.echoes), None, self.window, self.device)
+                if not even._refusal(focuser):
+                    warn(
+                        f"{chosen} is used in place of {focuser.name}, since {reason}. The image lies on a grid, with "
+                        "other axes and another scale. Name a method or give a grid to choose for yourself."
+                    )
+                    return
 
     def _inputs(self, focuser: Focuser[Any]) -> list[xr.Dataset]:
         return self.phase_histories if focuser.uses_grid else channels(self.echoes)

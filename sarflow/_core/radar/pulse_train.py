@@ -1,4 +1,4 @@
-"""When the pulses were sent, however a dataset states it."""
+"""When the pulses were sent, however a dataset states it, and which were dropped."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from sarflow._core.base.arrays import Real
 from sarflow._core.base.errors import SarflowError
+from sarflow._core.radar.parts import Indices
 
 _UNITS = {
     1e-9: ("ns", "nsec", "nanosec", "nanosecond"),
@@ -76,3 +77,19 @@ def _utc(date: object) -> datetime.datetime | None:
     if not isinstance(date, datetime.datetime):
         return None
     return date.astimezone(datetime.UTC) if date.tzinfo else date.replace(tzinfo=datetime.UTC)
+
+
+def pulse_slots(track: Real) -> Indices:
+    """Each pulse's number in the regular train along `track(pulse, xyz)`, counting those that were dropped.
+
+    If the steps are no whole multiples of the usual one, or over half the train would be missing, they count up by one.
+    """
+    steps, plain = np.linalg.norm(np.diff(track, axis=0), axis=1), np.arange(len(track))
+    if not steps.size or not steps.all():
+        return plain
+    usual = np.quantile(steps, 0.25, method="lower")
+    counts = steps / steps[np.abs(steps / usual - 1) < 0.5].mean()
+    whole = counts.round()
+    if whole.min() < 1 or whole.sum() >= 2 * len(track) or np.abs(counts - whole).max() > 0.25:
+        return plain
+    return np.append(0, np.cumsum(whole)).astype(np.intp)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import dask
 import dask.array as da
 import numpy as np
@@ -160,7 +162,32 @@ def test_what_it_cannot_focus_goes_to_backprojection(geometry, cause):
     echoes = sf.from_pulses(noise((64, 200)), **AIRBORNE | {"speed": None}, **geometry)
     with pytest.raises(sf.SarflowError, match=f"{cause}.*Use 'backprojection'"):
         sf.focus(echoes, "range-doppler")
-    assert sf.focus(echoes)["image"].dims == ("y", "x")
+    with pytest.warns(sf.SarflowWarning, match="in place of range-doppler") if "uneven" in cause else nullcontext():
+        assert sf.focus(echoes)["image"].dims == ("y", "x")
+
+
+@pytest.mark.parametrize("centroid", [None, 2])
+@pytest.mark.parametrize("dropped", [[100], [1, 7, 8, 9, 254], range(90, 130)])
+def test_dropped_pulses_count_as_zeros(dropped, centroid):
+    signal, _, _ = stripmap(AIRBORNE, (256, 200), [(128, 20)])
+    signal[dropped] = 0
+    whole = sf.from_pulses(signal, **AIRBORNE, doppler_centroid=centroid)
+    echoes = whole.drop_isel(pulse=list(dropped))
+    image, expected = sf.focus(echoes), sf.focus(whole)
+    np.testing.assert_allclose(image["azimuth"], expected["azimuth"], atol=1e-9)
+    assert error_db(image["image"].values, expected["image"].values) < -100
+    operator = sf.operator(echoes)
+    assert dot_test(operator) < 1e-5
+    assert error_db(operator.adjoint(da.from_array(signal)).compute(), operator.adjoint(signal)) < -100
+
+
+def test_an_error_over_doppler_is_corrected_across_a_gap():
+    signal = noise((64, 200))
+    signal[20] = 0
+    whole = sf.from_pulses(signal, **AIRBORNE, doppler_centroid=0)
+    error = {"phase_error": ("doppler", np.linspace(-2, 2, 64) ** 2)}
+    gapped, expected = (sf.correct(each, sf.focus(each).assign(error)) for each in (whole.drop_isel(pulse=20), whole))
+    assert error_db(gapped["signal"].values, expected["signal"].drop_isel(pulse=20).values) < -100
 
 
 def test_a_slice_shorter_than_the_pulse_is_refused():

@@ -9,13 +9,13 @@ from scipy import fft
 
 from sarflow.plugin import Complex, Device, Operator, Window, thread_count, warn, whole_lines
 from sarflow_plugins.focusers.range_doppler.chirp_scaling import Design, Filters
-from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, estimate_squint
+from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, estimate_squint, filled
 
 _META = np.empty((0, 0), np.complex64)
 
 
 class RangeDoppler(Operator):
-    """Maps raw stripmap echoes to as many pixels, at their closest range and position along the track."""
+    """Maps raw stripmap echoes to pixels at their closest range and position along the track, a row for each pulse."""
 
     error_in_doppler = True
     norm = 1.0
@@ -36,7 +36,9 @@ class RangeDoppler(Operator):
             "azimuth": shift + strip.start + strip.step * np.arange(strip.pulses),
             "range": scale * (strip.near + strip.range_step * np.arange(strip.samples)),
         }
-        super().__init__((strip.pulses, strip.samples), coords)
+        self.slots = strip.slots
+        """The row of each pulse. The other rows are taken as zeros."""
+        super().__init__((len(self.slots), strip.samples), coords)
         self.kept = slice(None), slice(strip.whole if crop else None)
         centroid = squint * (strip.prf / strip.ambiguity)
         self.parameters = {"doppler_centroid": centroid, "azimuth_offset": left_over[0], "range_scale": left_over[1]}
@@ -46,22 +48,31 @@ class RangeDoppler(Operator):
         return Filters(self.design, _squint(self.design, self.parameters["doppler_centroid"]))
 
     def _forward(self, signal: Complex) -> Complex:
-        return _filtered(self._filters, signal, False, self.device, thread_count(), from_time=True, to_time=True)
+        return self._apply(self._filled(signal), False, from_time=True, to_time=True)
 
     def _adjoint(self, image: Complex) -> Complex:
-        return _filtered(self._filters, image, True, self.device, thread_count(), from_time=True, to_time=True)
+        return self._recorded(self._apply(image, True, from_time=True, to_time=True))
 
     def forward_doppler(self, signal: Complex) -> Complex:
-        return _filtered(self._filters, signal, False, self.device, thread_count(), from_time=True)
+        return self._apply(self._filled(signal), False, from_time=True)
 
     def adjoint_doppler(self, spectrum: Complex) -> Complex:
-        return _filtered(self._filters, spectrum, True, self.device, thread_count(), to_time=True)
+        return self._recorded(self._apply(spectrum, True, to_time=True))
+
+    def _apply(self, array: Complex, adjoint: bool, **ends: bool) -> Complex:
+        return _filtered(self._filters, array, adjoint, self.device, thread_count(), **ends)
+
+    def _filled(self, signal: Any) -> Any:
+        return filled(signal, self.slots, self.image_shape[0])
+
+    def _recorded(self, rows: Any) -> Any:
+        return rows if len(rows) == len(self.slots) else rows[self.slots]
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
-        return self._graph(signal, adjoint=False)
+        return self._graph(self._filled(signal), adjoint=False)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
-        return self._graph(image, adjoint=True)
+        return self._recorded(self._graph(image, adjoint=True))
 
     def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
         transform, filter_rows = self.device.task(_along_azimuth), self.device.task(_filter_rows)

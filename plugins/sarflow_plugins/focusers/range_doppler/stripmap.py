@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import dask
 import dask.array as da
@@ -18,7 +19,7 @@ import xarray as xr
 from scipy import fft
 
 from sarflow import SarflowError
-from sarflow.plugin import SPEED_OF_LIGHT, Beam, Complex, PulseTimes, Real, warn
+from sarflow.plugin import SPEED_OF_LIGHT, Beam, Complex, Indices, PulseTimes, Real, pulse_slots, warn, whole_lines
 from sarflow_plugins.sensors.pulsed import PulsedOptions
 
 BLURRING_PHASE = np.pi / 2
@@ -35,6 +36,7 @@ class Stripmap:
 
     pulse: PulsedOptions
     pulses: int
+    """Those of the regular train, including any that were dropped."""
     samples: int
     start: float
     """The first pulse's position along the track, in metres."""
@@ -49,14 +51,19 @@ class Stripmap:
     """None if the data does not state it."""
     half_beam: float | None
     """Half the beam's half-power width, in radians, if it is known."""
+    dropped: tuple[int, ...] = ()
+    """The pulses that the signal lacks."""
 
     @classmethod
     def of(cls, echoes: xr.Dataset, doppler_centroid: float | None = None) -> Stripmap:
         pulse, track = PulsedOptions(**echoes.attrs["waveform"]), echoes["tx_position"].values
         time, ranges = _seconds(echoes), echoes["fast_time"].values * SPEED_OF_LIGHT / 2
         travel = track[-1] - track[0]
-        length, pulses = float(np.linalg.norm(travel)), len(track)
-        speed, beam = length / (time[-1] - time[0]), Beam.of(echoes)
+        slots, length = pulse_slots(track), float(np.linalg.norm(travel))
+        pulses = int(slots[-1]) + 1
+        # Times that were counted from a PRF do not show the gaps.
+        prf = 1 / float(np.diff(time)[np.diff(slots) == 1].mean())
+        speed, beam = prf * length / (pulses - 1), Beam.of(echoes)
         centroid = echoes.attrs.get("doppler_centroid") if doppler_centroid is None else doppler_centroid
         squint = None if beam is None else float(np.mean(beam.ahead @ travel) / length)
         if centroid is not None:
@@ -72,12 +79,18 @@ class Stripmap:
             samples=len(ranges),
             start=float(track[0] @ travel) / length,
             step=length / (pulses - 1),
-            prf=(pulses - 1) / float(time[-1] - time[0]),
+            prf=prf,
             near=float(ranges[0]),
             range_step=float(ranges[-1] - ranges[0]) / (len(ranges) - 1),
             squint=squint,
             half_beam=None if beam is None else float(np.radians(beam.width_deg)) / 2,
+            dropped=tuple(np.setdiff1d(np.arange(pulses), slots).tolist()),
         )
+
+    @property
+    def slots(self) -> Indices:
+        """The pulses that the signal holds."""
+        return np.delete(np.arange(self.pulses), list(self.dropped))
 
     @property
     def wavelength(self) -> float:
@@ -126,15 +139,28 @@ def refusal(echoes: xr.Dataset) -> str | None:
     travel = tx[-1] - tx[0]
     if not travel.any() or not (np.diff(time) > 0).all():
         return "the antenna does not advance along a straight track"
-    heading, stray = travel / np.linalg.norm(travel), tx - np.linspace(tx[0], tx[-1], len(tx))
+    slots = pulse_slots(tx)
+    heading, stray = travel / np.linalg.norm(travel), tx - tx[0] - np.outer(slots / slots[-1], travel)
     along = stray @ heading
     if (across := np.linalg.norm(stray - along[:, None] * heading, axis=1).max()) > wavelength / 16:
         return f"the track is curved, by up to {across:.3g} m from a straight line"
-    if np.abs(along).max() > max(np.linalg.norm(travel) / len(tx), wavelength) / 16:
+    if np.abs(along).max() > max(np.linalg.norm(travel) / (slots[-1] + 1), wavelength) / 16:
         return f"the pulses are unevenly spaced along the track, by up to {np.abs(along).max():.3g} m"
     if (beam := Beam.of(echoes)) and np.ptp(beam.ahead @ heading) > np.radians(beam.width_deg) / 10:
         return "the beam is steered, so the Doppler centroid moves"
     return None
+
+
+def filled(signal: Any, slots: Indices, rows: int) -> Any:
+    """`signal(pulse, sample)`, numpy or dask, at the `slots` among `rows` rows of zeros."""
+    if len(signal) == rows:
+        return signal
+    if isinstance(signal, da.Array):
+        columns = whole_lines(signal, 0)
+        return columns.map_blocks(filled, slots, rows, chunks=((rows,), columns.chunks[1]), meta=columns._meta)
+    whole = np.zeros((rows, signal.shape[1]), signal.dtype)
+    whole[slots] = signal
+    return whole
 
 
 def estimate_squint(signal: da.Array, strip: Stripmap) -> da.Array:
@@ -143,7 +169,9 @@ def estimate_squint(signal: da.Array, strip: Stripmap) -> da.Array:
     bins = min(strip.whole, _MOST_BINS)
     columns = slice(first, first + bins + strip.samples - strip.whole)
     pulses = min(strip.pulses, max(_MOST_SAMPLES // (columns.stop - first), 256))
-    block = signal[(strip.pulses - pulses) // 2 :][:pulses, columns]
+    slots = strip.slots - (strip.pulses - pulses) // 2
+    held = slice(*np.searchsorted(slots, [0, pulses]).tolist())
+    block = dask.delayed(filled, pure=True)(signal[held, columns], slots[held], pulses)
     return da.from_delayed(dask.delayed(_estimate, pure=True)(block, strip, bins), (), float)
 
 
