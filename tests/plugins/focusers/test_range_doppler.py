@@ -190,6 +190,20 @@ def test_an_error_over_doppler_is_corrected_across_a_gap():
     assert error_db(gapped["signal"].values, expected["signal"].drop_isel(pulse=20).values) < -100
 
 
+@pytest.mark.parametrize("centroid", [None, 0])
+@pytest.mark.parametrize(("lit", "places"), [(9, [(400, 20)]), (1.6, [(400, 20)]), (9, [(380, 10), (430, 30)])])
+@pytest.mark.filterwarnings("ignore:The scene has too little contrast")
+def test_a_band_wider_than_the_prf_is_warned_of(lit, places, centroid):
+    signal = stripmap(AIRBORNE, (800, 200), places, lit=lit)[0] + noise((800, 200))
+    with pytest.warns(sf.SarflowWarning, match="beyond half a PRF"):
+        sf.focus(sf.from_pulses(signal, **AIRBORNE, doppler_centroid=centroid)).compute()
+
+
+def test_a_beam_wider_than_the_prf_is_warned_of():
+    with pytest.warns(sf.SarflowWarning, match="1.9 times the PRF"):
+        sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE, boresight=(0, 1, 0), beamwidth_deg=2))
+
+
 def test_a_slice_shorter_than_the_pulse_is_refused():
     with pytest.raises(sf.SarflowError, match="less than one pulse_length"):
         sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE).isel(sample=slice(100)), "range-doppler")

@@ -6,6 +6,7 @@ from pydantic import PositiveFloat
 
 from sarflow import Grid
 from sarflow.plugin import Focuser, Imaging, Operator, Options
+from sarflow_plugins.focusers.range_doppler.aliasing import warn_of_wide_beam
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, refusal
 
 
@@ -38,4 +39,5 @@ class RangeDopplerFocuser(Focuser[RangeDopplerOptions]):
         from sarflow_plugins.focusers.range_doppler.operator import RangeDoppler
 
         strip = Stripmap.of(echoes, options.doppler_centroid)
+        warn_of_wide_beam(strip)
         return RangeDoppler(strip, echoes["signal"].data, imaging.window, options.doppler_bandwidth, options.crop)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from sarflow.plugin import Complex, Device, Operator, Window, thread_count, warn, whole_lines
+from sarflow_plugins.focusers.range_doppler.aliasing import vetted_centroid
 from sarflow_plugins.focusers.range_doppler.chirp_scaling import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, estimate_squint, filled
 
@@ -69,15 +70,15 @@ class RangeDoppler(Operator):
         return rows if len(rows) == len(self.slots) else rows[self.slots]
 
     def _forward_graph(self, signal: da.Array) -> da.Array:
-        return self._graph(self._filled(signal), adjoint=False)
+        centroid = vetted_centroid(da.asarray(self.parameters["doppler_centroid"]), signal, self.design.strip)
+        return self._graph(self._filled(signal), centroid, adjoint=False)
 
     def _adjoint_graph(self, image: da.Array) -> da.Array:
-        return self._recorded(self._graph(image, adjoint=True))
+        return self._recorded(self._graph(image, da.asarray(self.parameters["doppler_centroid"]), adjoint=True))
 
-    def _graph(self, array: da.Array, adjoint: bool) -> da.Array:
+    def _graph(self, array: da.Array, centroid: da.Array, adjoint: bool) -> da.Array:
         transform, filter_rows = self.device.task(_along_azimuth), self.device.task(_filter_rows)
         spectrum = whole_lines(whole_lines(array, 0).map_blocks(transform, False, self.device, meta=_META), 1)
-        centroid = da.asarray(self.parameters["doppler_centroid"])
         filtered = spectrum.map_blocks(filter_rows, centroid, self.design, adjoint, self.device, meta=_META)
         return whole_lines(filtered, 0).map_blocks(transform, True, self.device, meta=_META)
 
