@@ -53,7 +53,7 @@ class Job:
         return {dim: [float(axis[at].min()), float(axis[at].max())] for (dim, axis), at in inside if self.roi}
 
     def on_echoes(self, group: Sequence[xr.Dataset], plan: Plan) -> list[xr.Dataset]:
-        operators, signals = [plan.operator(channel) for channel in group], list(map(vetted_signal, group))
+        operators, signals = [plan.operator(each).unfolded() for each in group], list(map(vetted_signal, group))
 
         def images(signals: Sequence[da.Array]) -> list[xr.Dataset]:
             return [

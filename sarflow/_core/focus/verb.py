@@ -60,7 +60,7 @@ def focus(
     plan = Plan.make(echoes, method, grid, window, options, device)
     images = []
     for channel in channels(echoes):
-        mapping = plan.operator(channel)
+        mapping = plan.operator(channel).unfolded()
         pixels = mapping.forward(vetted_signal(channel))
         pixels = without_outer_tiles(pixels, plan.imaging.grid, echoes) if grid is None else pixels
         images.append(plan.dataset(channel, mapping, pixels))
@@ -76,7 +76,10 @@ def operator(
     device: str = "cpu",
     **options: Any,
 ) -> Operator:
-    """The linear map that `focus` applies to one channel's signal, with its adjoint. The arguments are the same."""
+    """The linear map that `focus` applies to one channel's signal, with its adjoint. The arguments are the same.
+
+    `focus` takes its `unfolded()` form, which differs only for a focuser that is circular.
+    """
     echoes = prepare(echoes, "operator")
     if "channel" in echoes.dims:
         raise SarflowError("An operator maps one channel. Select it first, as in echoes.isel(channel=0).")

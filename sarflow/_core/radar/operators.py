@@ -79,6 +79,13 @@ class Operator(ABC):
         """`adjoint(ifft(spectrum, axis=0))`, in memory."""
         return self.adjoint(fft.ifft(spectrum, axis=0, workers=thread_count()))
 
+    def unfolded(self) -> Operator:
+        """The operator for an image that is formed once: by default this one.
+
+        A map that is circular, to keep energy, folds in what lies beyond its image. It returns a padded twin.
+        """
+        return self
+
     def delayed(self) -> Any:
         """The operator as a dask Delayed with its `parameters` computed, to pass to a task."""
         values = (as_delayed(value) if isinstance(value, da.Array) else value for value in self.parameters.values())

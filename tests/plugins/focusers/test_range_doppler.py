@@ -204,6 +204,26 @@ def test_a_beam_wider_than_the_prf_is_warned_of():
         sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE, boresight=(0, 1, 0), beamwidth_deg=2))
 
 
+@pytest.mark.parametrize("squint_deg", [0, 5])
+@pytest.mark.parametrize("beyond", [-40, 280])
+def test_a_point_beyond_the_image_is_not_folded_into_it(beyond, squint_deg):
+    inside, centroid, _ = stripmap(AIRBORNE, (240, 240), [(120, 20)], squint_deg)
+    signal = inside + stripmap(AIRBORNE, (240, 240), [(beyond, 60)], squint_deg)[0]
+    echoes = sf.from_pulses(signal, **AIRBORNE, doppler_centroid=centroid)
+    image, circular = sf.focus(echoes), sf.operator(echoes)
+    np.testing.assert_array_equal(image["azimuth"], circular.coords["azimuth"])
+    level = abs(image["image"].values)
+    assert level[:, 50:70].max() < 0.02 * level.max() < 0.1 * abs(circular.forward(signal))[:, 50:70].max()
+    assert dot_test(circular.unfolded()) < 1e-5
+
+
+@pytest.mark.parametrize("pulse", [-50, 30, 130])
+def test_a_short_record_shows_what_lies_beyond_it(pulse):
+    signal, _, (target,) = stripmap(AIRBORNE, (80, 200), [(pulse, 20)], lit=0.95)
+    image = sf.focus(sf.from_pulses(signal, **AIRBORNE, doppler_centroid=0))
+    assert sf.metrics.point_target(image).position == pytest.approx(target, abs=0.3)
+
+
 def test_a_slice_shorter_than_the_pulse_is_refused():
     with pytest.raises(sf.SarflowError, match="less than one pulse_length"):
         sf.focus(sf.from_pulses(noise((64, 200)), **AIRBORNE).isel(sample=slice(100)), "range-doppler")

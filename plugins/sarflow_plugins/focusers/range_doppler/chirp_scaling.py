@@ -35,6 +35,30 @@ class Design:
     strip: Stripmap
     window: Window | None
     doppler_bandwidth: float | None
+    padding: int = 0
+    """Rows of zeros that join the pulses."""
+
+    def band(self, squint: float) -> float:
+        """The width of the Doppler band that is passed, in the sine of the squint."""
+        strip = self.strip
+        if self.doppler_bandwidth:
+            return strip.ambiguity * min(self.doppler_bandwidth / strip.prf, 1)
+        if strip.half_beam and not strip.pulse.periodic:
+            # Beyond the beam's nulls there is only noise. The centroid also moves across the chirp's band.
+            reach = 2.6 * strip.half_beam + abs(squint) * strip.pulse.bandwidth / (2 * strip.pulse.carrier)
+            return min(strip.ambiguity, 2 * reach)
+        return strip.ambiguity
+
+    def overhang(self) -> int:
+        """The most rows by which a scatterer that some pulse sees can lie beyond an end of the image."""
+        strip, squint = self.strip, self.strip.squint or 0.0
+        sines = np.clip(squint + np.array([-0.5, 0.5]) * self.band(squint), -_STEEPEST, _STEEPEST)
+        ahead = np.outer([strip.near, strip.near + strip.range_step * strip.samples], sines)
+        rows = np.abs(ahead - self.placement(squint)[0]).max() / strip.step
+        if strip.squint is None:
+            # `placement` follows an estimate only in strides, and a slight one not at all.
+            rows += max(min(rows, strip.pulses / 2), min(strip.pulses / 16, 128))
+        return int(np.ceil(rows))
 
     def placement(self, squint: float) -> tuple[float, float]:
         """The azimuth axis's shift in metres, and D₀. They keep the image on the ground that a squinted beam saw."""
@@ -103,7 +127,7 @@ class Filters:
 
     def __init__(self, design: Design, squint: float, rows: slice = slice(None)) -> None:
         strip, (shift, d0) = design.strip, design.placement(squint)
-        from_centroid = (fft.fftfreq(strip.pulses)[rows] - squint / strip.ambiguity + 0.5) % 1 - 0.5
+        from_centroid = (fft.fftfreq(strip.pulses + design.padding)[rows] - squint / strip.ambiguity + 0.5) % 1 - 0.5
         sine = squint + from_centroid * strip.ambiguity
         bins = DopplerBins(strip, np.clip(sine, -_STEEPEST, _STEEPEST), d0)
         self.scaling, self.compression = scaling_phase(bins), compression_phase(bins)
@@ -138,15 +162,7 @@ class Filters:
 
 
 def _doppler_weights(design: Design, squint: float, sine: Real) -> Real:
-    strip = design.strip
-    width = strip.ambiguity
-    if design.doppler_bandwidth:
-        width *= min(design.doppler_bandwidth / strip.prf, 1)
-    elif strip.half_beam and not strip.pulse.periodic:
-        # Beyond the beam's nulls there is only noise. The centroid also moves across the chirp's band.
-        reach = 2.6 * strip.half_beam + abs(squint) * strip.pulse.bandwidth / (2 * strip.pulse.carrier)
-        width = min(width, 2 * reach)
-    place = (sine - squint) / width
+    place = (sine - squint) / design.band(squint)
     weights = design.window.at(place) if design.window else 1.0 * (np.abs(place) <= 0.5 + 1e-9)
     return weights * (np.abs(sine) <= _STEEPEST)
 

@@ -1,5 +1,7 @@
 """Range-Doppler as an operator, in memory and as a graph with two corner turns."""
 
+import copy
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,6 +15,8 @@ from sarflow_plugins.focusers.range_doppler.chirp_scaling import Design, Filters
 from sarflow_plugins.focusers.range_doppler.stripmap import BLURRING_PHASE, Stripmap, estimate_squint, filled
 
 _META = np.empty((0, 0), np.complex64)
+# Padding may take this many times the pulses, or this many samples if that is more.
+_MOST_PADDING, _MOST_PADDED_SAMPLES = 4, 2**25
 
 
 class RangeDoppler(Operator):
@@ -43,6 +47,30 @@ class RangeDoppler(Operator):
         self.kept = slice(None), slice(strip.whole if crop else None)
         centroid = squint * (strip.prf / strip.ambiguity)
         self.parameters = {"doppler_centroid": centroid, "azimuth_offset": left_over[0], "range_scale": left_over[1]}
+
+    def unfolded(self) -> Operator:
+        strip, overhang = self.design.strip, self.design.overhang()
+        # In a record longer than its aperture, only the partly focused lines at the ends wrap around.
+        if strip.pulse.periodic or self.design.padding or strip.pulses >= 2 * overhang:
+            return self
+        if overhang > (most := max(_MOST_PADDING * strip.pulses, _MOST_PADDED_SAMPLES // strip.samples) // 2):
+            warn(
+                f"The Doppler band reaches {overhang * strip.step:.4g} m beyond the ends of the track, too far to pad, "
+                f"so scatterers beyond {most * strip.step:.4g} m fold into the image. Give a narrower "
+                "doppler_bandwidth, or use backprojection."
+            )
+            overhang = most
+        # Most of what so short a record sees lies beyond it, and nothing has said where, so the image shows it all.
+        is_short = strip.pulses < overhang and strip.half_beam is None and strip.squint is not None
+        margin = overhang if is_short else 0
+        rows, twin = fft.next_fast_len(strip.pulses + overhang + margin), copy.copy(self)
+        vars(twin).pop("_filters", None)
+        twin.design, twin.slots = dataclasses.replace(self.design, padding=rows - strip.pulses), self.slots + margin
+        azimuth = self.coords["azimuth"]
+        before, after = strip.step * np.arange(-margin, 0), strip.step * np.arange(1, rows - strip.pulses - margin + 1)
+        twin.coords = {**self.coords, "azimuth": np.concatenate([azimuth[0] + before, azimuth, azimuth[-1] + after])}
+        twin.kept = slice(strip.pulses + 2 * margin), self.kept[1]
+        return twin
 
     @functools.cached_property
     def _filters(self) -> Filters:
