@@ -43,10 +43,9 @@ def flown(pulses: int) -> tuple[float, int]:
     if pulses == PULSES:
         focusing = race({"focus": sf.focus(echoes, grid=grid).compute}, rounds=2)["focus"]
     found, seconds, size = watched(lambda: sf.autofocus(echoes, "track", grid=grid)["position_error"].values)
-    before, after = drone.losses(error), drone.losses(error - found)
-    report(f"track, {pulses} pulses with a log off by 15 cm: median loss before", float(np.median(before)), "dB")
-    report("  median loss after", float(np.median(after)), "dB", at_most=0.2)
-    report("  worst loss after", float(after.max()), "dB", at_most=0.5)
+    after = drone.losses(error - found)
+    report(f"track, {pulses} pulses with a log off by 15 cm: median loss", float(np.median(after)), "dB", at_most=0.2)
+    report("  worst loss", float(after.max()), "dB", at_most=0.5)
     report("  the most that a position moves", float(np.linalg.norm(found, axis=1).max()), "m")
     report("  memory that the estimate adds", size / 1e6, "MB")
     if pulses == PULSES:

@@ -30,14 +30,12 @@ def correct(echoes: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     Args:
         echoes: raw echoes or phase history: those that `result` was made from, or other channels of the same pulses.
         result: from `autofocus` or `recover` on echoes. Compute or save it first, or its estimate is made again.
-            One that holds `position_error` is estimated at once, since every verb needs the track to plan its work.
+            A `position_error` is needed as soon as the next verb is called, to plan its work.
     """
     echoes = prepare(echoes, "correct")
     require_kind(result, "correct's second argument", "image")
     if "phase_error" not in result:
         raise SarflowError("correct needs a result of sf.autofocus or sf.recover, but this one has no phase_error.")
-    if "position_error" in result:
-        result = result.assign(result[["phase_error", "position_error"]].compute())
     pairs = zip(channels(echoes), _estimates(echoes, result), strict=True)
     corrected = [_corrected(channel, estimate) for channel, estimate in pairs]
     steps = _steps(result, "autofocus", "recover")

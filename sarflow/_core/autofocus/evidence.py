@@ -201,9 +201,14 @@ class Method:
         with muted():
             estimate = self._estimate(aperture) if aperture.lit.sum() >= 3 else Estimate(np.zeros(whole.count), [])
         likelihood, scores = Likelihood(test, whole.lit), {}
-        before, peaks = likelihood.by_line(np.zeros(whole.count))
+
+        def judged(phase: Real) -> tuple[Real, Real]:
+            values, peaks = likelihood.by_line(phase)
+            return values if seen is unseen else values + likelihood.steadiness(phase), peaks
+
+        before, peaks = judged(np.zeros(whole.count))
         for terms, phase in _models(whole, estimate).items():
-            after, raised = likelihood.by_line(phase)
+            after, raised = judged(phase)
             gain = np.full(whole.parts.shape[1], np.nan)
             gain[unseen] = after - before
             scores[terms] = _Score(phase, gain, (peaks.sum(), raised.sum()))

@@ -26,6 +26,7 @@ def prepare(echoes: xr.Dataset, verb: str) -> xr.Dataset:
             raise SarflowError(f"{verb} needs the variable {name}, which these echoes lack.")
     _require_dims(echoes, "signal", ("pulse", "sample"))
     echoes = echoes.transpose("channel", "pulse", "sample", "xyz", ..., missing_dims="ignore")
+    echoes.update(echoes[[name for name in VECTORS if name in echoes]].compute())
     check_precision(echoes, **{name: echoes[name] for name in _LENGTHS if name in echoes})
     if "reference_range" in echoes and echoes["reference_range"].dtype.kind == "f":
         echoes["reference_range"] = echoes["reference_range"].astype(np.float64, copy=False)

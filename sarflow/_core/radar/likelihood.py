@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sarflow._core.base.arrays import Complex, Real
-from sarflow._core.radar.range_lines import RangeLines
+from sarflow._core.radar.range_lines import RangeLines, vertex
 
 _EPSILON, _A = 0.03, 3.0
 # Twice the sampling leaves next to nothing to gain from a shift by part of a pixel.
@@ -27,6 +27,8 @@ _BRIGHT, _TAPER = 5.0, 0.12
 _DARKEST = 1e-2
 # One over the curvature of a pixel's log-likelihood by ln σ², for speckle.
 _STRIDE = 1.25
+# The variance of a line's phase, in rad², above which it is not one point, and below which it does not matter.
+_UNSTEADY, _STEADY = 0.25, 1e-3
 
 
 class Likelihood:
@@ -59,6 +61,19 @@ class Likelihood:
         """Each line's log-likelihood over that of pure speckle, and the power of its peak."""
         power = self._image(phase)[2]
         return self._fit(power)[0], power.max(axis=1) * self.level
+
+    def steadiness(self, phase: Real) -> Real:
+        """For each line that is nearly one point, the log-likelihood of its phase being a straight line; else 0.
+
+        Ghosts among a bright point's own sidelobes cost little by the pixels' density, but much here. A faint
+        neighbour counts as a ghost too, so this may judge only lines that an estimate has not seen.
+        """
+        corrected = self.signal * np.exp(-1j * phase[self.span]).astype(np.complex64)
+        level, line = np.abs(fft.fft(corrected, 8 * self.size)), np.arange(len(corrected))
+        peak = level.argmax(axis=1)
+        below, top, above = (level[line, (peak + step) % level.shape[1]] for step in (-1, 0, 1))
+        coherence = (top + (above - below) * vertex(below, top, above) / 4) / (np.abs(corrected).sum(axis=1) + 1e-30)
+        return self.independent / 2 * np.maximum(np.log(_UNSTEADY / (np.maximum(1 - coherence**2, 0) + _STEADY)), 0)
 
     def __call__(self, phase: Real) -> tuple[float, Real, Real]:
         """The lines' summed log-likelihood, and its first and roughly its negated second derivative by each phase."""

@@ -129,12 +129,14 @@ def test_what_does_not_belong_together_is_refused(blurred, result, spoil, cause)
         sf.correct(*spoil(blurred, result))
 
 
-def test_a_lazy_track_is_estimated_once_for_all_channels_and_later_verbs(monkeypatch):
+def test_a_lazy_track_stays_lazy_and_is_estimated_for_all_channels_at_once(monkeypatch):
     calls, estimate, scene = [], Track.estimate_track, off_track(low_flight())
     monkeypatch.setattr(Track, "estimate_track", lambda *arguments: calls.append(1) or estimate(*arguments))
     echoes = in_channels(scene.data, HH=1, VV=1)
     result = sf.autofocus(echoes, "track", require_evidence=False)
-    image = sf.combine(sf.focus(sf.correct(echoes, result)), coherent=True).compute()
+    corrected = sf.correct(echoes, result)
+    assert not calls
+    image = sf.combine(sf.focus(corrected), coherent=True)
     assert len(calls) == 1
     assert correlation(image, scene.truth) > 0.99
     assert correlation(sf.combine(result), scene.truth) > 0.99

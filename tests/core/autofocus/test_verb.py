@@ -115,7 +115,9 @@ def test_a_region_of_interest_chooses_between_two_errors():
         np.hstack([with_doppler_error(left, 50 * place**2), with_doppler_error(5 * right, -50 * place**2)])
     )
     assert correlation(sf.autofocus(image, roi={"range": (0, 95)})["image"][:, :96], left) > 0.97
-    assert correlation(sf.autofocus(image)["image"][:, :96], left) < 0.8
+    # No one phase suits both halves.
+    with pytest.warns(sf.SarflowWarning, match="could estimate nothing"):
+        assert correlation(sf.autofocus(image)["image"][:, :96], left) < 0.8
 
 
 @pytest.mark.slow
