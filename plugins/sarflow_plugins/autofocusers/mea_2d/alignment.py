@@ -1,4 +1,4 @@
-"""LineOptions up the sweeps' range profiles, which no phase can do once the motion is a fair part of a range cell."""
+"""Lines up the sweeps' range profiles, which no phase can do once the motion is a fair part of a range cell."""
 
 import numpy as np
 import scipy
