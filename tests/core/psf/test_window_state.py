@@ -40,7 +40,7 @@ OPENERS = {
     "sarflow": sf.open,
     "cleared": lambda path: forgetful(sf.open(path)),
     "xarray": xr.open_zarr,
-    "xarray-then-a-verb": lambda path: forgetful(sf.autofocus(xr.open_zarr(path), "pga")),
+    "xarray-then-a-verb": lambda path: forgetful(sf.autofocus(xr.open_zarr(path), "pga", require_evidence=False)),
     "xarray-then-saved": lambda path: (
         sf.save(xr.open_zarr(path), copy := path.with_suffix(".copy.zarr"), overwrite=True)
         or forgetful(xr.open_zarr(copy))

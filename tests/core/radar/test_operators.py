@@ -55,7 +55,7 @@ def runs(monkeypatch):
 @pytest.mark.parametrize("focuser", ["mine", "backprojection"])
 def test_autofocus_estimates_once(focuser, runs, monkeypatch):
     register(monkeypatch)
-    sf.autofocus(spotlight(), "fpa", focuser=focuser, grid=GRID, iterations=1).compute()
+    sf.autofocus(spotlight(), "fpa", focuser=focuser, grid=GRID, iterations=1, require_evidence=False).compute()
     assert len(runs) == 1
 
 
@@ -63,6 +63,6 @@ def test_autofocus_estimates_once(focuser, runs, monkeypatch):
 def test_an_autofocus_that_feeds_another_estimates_once(on_grid, runs):
     image = sf.focus(spotlight(), grid=GRID) if on_grid else sf.from_image(stripmap_image()[0])
     for _ in range(2):
-        image = sf.autofocus(image, "fpa", iterations=1, max_pixels=4096)
+        image = sf.autofocus(image, "fpa", iterations=1, max_pixels=4096, require_evidence=False)
     image.compute()
     assert len(runs) == 2

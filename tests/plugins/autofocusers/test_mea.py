@@ -36,7 +36,7 @@ def whole(shape):
 
 def image_aperture(image):
     rows, columns = whole(image.shape)
-    lines = Columns(index=columns, place=columns, rows=rows, distinct=False)
+    lines = Columns(columns=columns, place=columns, rows=rows, distinct=False)
     return azimuth_aperture(
         image.astype(np.complex64), azimuth_bins([image]), lines, {"azimuth": rows, "range": columns}
     )
