@@ -204,7 +204,7 @@ class Method:
 
         def judged(phase: Real) -> tuple[Real, Real]:
             values, peaks = likelihood.by_line(phase)
-            return values if seen is unseen else values + likelihood.steadiness(phase), peaks
+            return values + likelihood.steadiness(phase, is_seen=seen is unseen), peaks
 
         before, peaks = judged(np.zeros(whole.count))
         for terms, phase in _models(whole, estimate).items():

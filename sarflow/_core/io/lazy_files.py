@@ -78,7 +78,12 @@ class LazyFile:
 
     def require_unchanged(self) -> None:
         """Raise a `SarflowError` if the file has been written since it was opened, as each task of `blocks` does."""
-        self._block(lambda: np.empty(0), (0,), float)
+        then, now = self._details, self._look()
+        # On a disk "created" also follows a change of permissions. In memory it is the only time there is.
+        keys = _WRITTEN if "mtime" in now else (*_WRITTEN, "created")
+        is_written = any(then[key] != now[key] for key in keys if key in then and key in now)
+        if is_written or len({self._checksum, self._sampled()} - {None}) > 1:
+            raise SarflowError(f"{self.name} has changed since it was opened. Open it again.")
 
     def blocks(
         self,
@@ -121,12 +126,7 @@ class LazyFile:
             block = np.asarray(task(), dtype)
         finally:
             # Afterwards, so that a write during the read is seen too, and is named in place of the fault it caused.
-            then, now = self._details, self._look()
-            # On a disk "created" also follows a change of permissions. In memory it is the only time there is.
-            keys = _WRITTEN if "mtime" in now else (*_WRITTEN, "created")
-            is_written = any(then[key] != now[key] for key in keys if key in then and key in now)
-            if is_written or len({self._checksum, self._sampled()} - {None}) > 1:
-                raise SarflowError(f"{self.name} has changed since it was opened. Open it again.")
+            self.require_unchanged()
         if block.shape != shape:
             raise SarflowError(f"The reader of {self.name} gave a block of shape {block.shape}, not {shape}.")
         return block

@@ -40,6 +40,8 @@ class Likelihood:
         length = index[-1] + 1 - index[0]
         edge = np.minimum(np.arange(length), np.arange(length)[::-1]) + 1
         signal = np.ascontiguousarray(lines.signal[self.span].T) * lit[self.span].astype(np.float32)
+        amplitude = np.abs(signal)
+        self.fluctuation = amplitude.var(axis=1) / (amplitude.mean(axis=1) ** 2 + 1e-30)
         power = np.abs(fft.fft(signal)) ** 2
         is_bright = is_tapered & (power.mean(axis=1) > _BRIGHT * np.median(power, axis=1))
         signal[is_bright] *= np.sin(np.pi / 2 * np.minimum(edge / (_TAPER * length + 1), 1)).astype(np.float32) ** 2
@@ -62,18 +64,20 @@ class Likelihood:
         power = self._image(phase)[2]
         return self._fit(power)[0], power.max(axis=1) * self.level
 
-    def steadiness(self, phase: Real) -> Real:
+    def steadiness(self, phase: Real, is_seen: bool) -> Real:
         """For each line that is nearly one point, the log-likelihood of its phase being a straight line; else 0.
 
         Ghosts among a bright point's own sidelobes cost little by the pixels' density, but much here. A faint
-        neighbour counts as a ghost too, so this may judge only lines that an estimate has not seen.
+        neighbour counts as a ghost too, and an estimate that has seen the line may cancel it. But it makes the
+        amplitude vary as much as the phase, so if `is_seen` a phase gains nothing by being steadier than that.
         """
         corrected = self.signal * np.exp(-1j * phase[self.span]).astype(np.complex64)
         level, line = np.abs(fft.fft(corrected, 8 * self.size)), np.arange(len(corrected))
         peak = level.argmax(axis=1)
         below, top, above = (level[line, (peak + step) % level.shape[1]] for step in (-1, 0, 1))
         coherence = (top + (above - below) * vertex(below, top, above) / 4) / (np.abs(corrected).sum(axis=1) + 1e-30)
-        return self.independent / 2 * np.maximum(np.log(_UNSTEADY / (np.maximum(1 - coherence**2, 0) + _STEADY)), 0)
+        variance = np.maximum(1 - coherence**2, 1.5 * self.fluctuation * is_seen)
+        return self.independent / 2 * np.maximum(np.log(_UNSTEADY / (variance + _STEADY)), 0)
 
     def __call__(self, phase: Real) -> tuple[float, Real, Real]:
         """The lines' summed log-likelihood, and its first and roughly its negated second derivative by each phase."""
