@@ -28,7 +28,7 @@ from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.echoes import VECTORS
 from sarflow._core.radar.grid import Grid, coordinates_on, heights_on
 from sarflow._core.radar.phase_history import Band
-from sarflow._core.radar.range_lines import RangeLines, best_lines, line_count, originals, vertex
+from sarflow._core.radar.range_lines import RangeLines, best_lines, line_count, originals, summit_offset
 from sarflow._core.radar.range_profiles import RangeProfiles
 from sarflow._core.radar.windows import Window
 from sarflow._core.runtime.devices import Device
@@ -167,7 +167,7 @@ class Survey:
         # A point that is off by part of a resolution would give a wide aperture a quadratic phase of its own.
         level = np.pad(np.log(power + 1e-300), 1, "reflect")
         steps = np.eye(2, dtype=np.intp)[:, :, None]
-        exact = index + [vertex(*(level[*(index + 1 + n * step)] for n in (-1, 0, 1))) for step in steps]
+        exact = index + [summit_offset(*(level[*(index + 1 + n * step)] for n in (-1, 0, 1))) for step in steps]
         points = np.stack(
             [ndimage.map_coordinates(pixels[..., n], exact, order=1, mode="nearest") for n in range(3)], 1
         )

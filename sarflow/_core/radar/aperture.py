@@ -130,7 +130,9 @@ class Aperture:
             return np.zeros(self.count)
         phasor = self.lit * np.exp(1j * phase)
         if (smooth := linear_phase.detrended(phasor)) is not None:
-            return smooth
+            # The phases of the faint bins at a band's edge stray, and must not tilt the rest.
+            index, weight = np.arange(self.count), self.lit * np.minimum(self.energy / (10 * self.parts._faint), 1)
+            return smooth - np.polyval(np.polyfit(index, smooth, 1, w=weight), index)
         if (aligned := linear_phase.aligned_with_zero(phasor)) is not None:
             phasor = aligned
         elif isinstance(self.parts, RangeLines):

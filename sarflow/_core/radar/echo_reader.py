@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from sarflow._core.base.arrays import Complex, Real
 from sarflow._core.radar.beam import Beam
 from sarflow._core.radar.grid import Grid, heights_on
-from sarflow._core.radar.range_lines import vertex
+from sarflow._core.radar.range_lines import summit_offset
 from sarflow._core.radar.range_profiles import RangeProfiles
 
 # The resolutions across the lit Doppler band that a look should have, and the fewest pulses for one.
@@ -130,8 +130,8 @@ class EchoReader:
         line, peak = np.arange(len(points)), 1 + level[:, 1:-1].max(axis=0).argmax(axis=0)
         across = level[:, peak, line]
         row = across.argmax(axis=0)
-        doppler = (bins[peak] + vertex(*(level[row, peak + side, line] for side in (-1, 0, 1)))) / size
-        farther = np.where(row == 1, vertex(*across), row - 1) * _CENTRING_STEP * self.resolution
+        doppler = (bins[peak] + summit_offset(*(level[row, peak + side, line] for side in (-1, 0, 1)))) / size
+        farther = np.where(row == 1, summit_offset(*across), row - 1) * _CENTRING_STEP * self.resolution
         return self._placed(points, seen + np.c_[farther, doppler], error, pulses), across.max(axis=0)
 
     def carried(self, points: Real, error: Real, onto: Real, pulses: slice) -> Real:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sarflow._core.base.arrays import Complex, Real
-from sarflow._core.radar.range_lines import RangeLines, vertex
+from sarflow._core.radar.range_lines import RangeLines, summit_offset
 
 _EPSILON, _A = 0.03, 3.0
 # Twice the sampling leaves next to nothing to gain from a shift by part of a pixel.
@@ -75,7 +75,9 @@ class Likelihood:
         level, line = np.abs(fft.fft(corrected, 8 * self.size)), np.arange(len(corrected))
         peak = level.argmax(axis=1)
         below, top, above = (level[line, (peak + step) % level.shape[1]] for step in (-1, 0, 1))
-        coherence = (top + (above - below) * vertex(below, top, above) / 4) / (np.abs(corrected).sum(axis=1) + 1e-30)
+        coherence = (top + (above - below) * summit_offset(below, top, above) / 4) / (
+            np.abs(corrected).sum(axis=1) + 1e-30
+        )
         variance = np.maximum(1 - coherence**2, 1.5 * self.fluctuation * is_seen)
         return self.independent / 2 * np.maximum(np.log(_UNSTEADY / (variance + _STEADY)), 0)
 

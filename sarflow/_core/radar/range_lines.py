@@ -111,7 +111,7 @@ class RangeLines(Parts):
         return image if self.inside is None else image * self.inside
 
 
-def vertex(below: Real, top: Real, above: Real) -> Real:
+def summit_offset(below: Real, top: Real, above: Real) -> Real:
     """Where the parabola through three equally spaced values peaks, in steps from the middle one."""
     bend = 2 * top - below - above
     return np.clip(np.divide(above - below, 2 * bend, out=np.zeros(np.shape(bend)), where=bend > 0), -0.5, 0.5)
@@ -119,7 +119,7 @@ def vertex(below: Real, top: Real, above: Real) -> Real:
 
 def _summit(values: Real) -> Real:
     top, line = 1 + values[1:-1].argmax(axis=0), np.arange(values.shape[1])
-    return top + vertex(*(values[top + step, line] for step in (-1, 0, 1)))
+    return top + summit_offset(*(values[top + step, line] for step in (-1, 0, 1)))
 
 
 def best_lines(place: Real, power: Real, peak: Real, most: int) -> Indices:
