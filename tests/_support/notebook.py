@@ -122,8 +122,10 @@ class Npy(Stated, plugin.Format):
 def chain():
     raw = sf.simulate([(1.2, 2, 0)], SYSTEM, grid=GRID, phase_error=3 * np.linspace(-1, 1, 24) ** 2)
     return {
-        "autofocus": sf.regularize(sf.autofocus(raw, "mine", focuser="mine", gain=1), "mine"),
-        "recover": sf.recover(sf.compress(raw), "mine", "mine", focuser="mine", iterations=3, refine_phase=False),
+        "autofocus": sf.regularize(sf.autofocus(raw, "mine", focuser="mine", require_evidence=False, gain=1), "mine"),
+        "recover": sf.recover(
+            sf.compress(raw), "mine", "mine", focuser="mine", require_evidence=False, iterations=3, refine_phase=False
+        ),
     }
 
 

@@ -44,7 +44,8 @@ class _Proof(NamedTuple):
         chances = 2 * np.log(trials)
         # Were the gains as likely to be losses, the variance of their sum would be the sum of their squares.
         by_many = max(np.sqrt(self.standard_errors**2 + chances) * np.linalg.norm(gains), 1.5 * self.nats)
-        by_few = self.nats + faked + chances + 2 * np.linalg.norm(np.sort(gains)[:-_FEW_BLOCKS])
+        others = np.sort(gains)[:-_FEW_BLOCKS]
+        by_few = self.nats + faked + chances + 2 * np.linalg.norm(others - max(others.sum() / (len(others) or 1), 0))
         return bool(gains.sum() > min(by_many, by_few))
 
 

@@ -8,6 +8,8 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
+from sarflow._core.runtime.cluster import client
+
 
 def settled(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """`dataset` with the last delayed calls that all of its lazy variables `names` need replaced by their results.
@@ -16,7 +18,8 @@ def settled(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """
     lazy = {name: each.data for name, each in dataset.data_vars.items() if isinstance(each.data, da.Array)}
     graphs = [lazy[name].dask for name in names if name in lazy]
-    if len(graphs) < 2:
+    # A cluster's scheduler would hold on to these tasks, and clash with a later graph that fuses them otherwise.
+    if len(graphs) < 2 or client():
         return dataset
     first, common = graphs[0], set.intersection(*(set(graph.layers) for graph in graphs))
     last = common.difference(*(first.dependencies[layer] for layer in common))

@@ -97,18 +97,18 @@ def marks(result):
 )
 def test_changed_code_replaces_the_plugin_and_never_passes_for_the_old(run, old, new, phase):
     run(CELL)
-    first = sf.autofocus(IMAGE, "constant")
+    first = sf.autofocus(IMAGE, "constant", require_evidence=False)
     run(CELL.replace(old, new))
-    second = sf.autofocus(IMAGE, "constant")
+    second = sf.autofocus(IMAGE, "constant", require_evidence=False)
     assert not set(marks(first)) & set(marks(second))
     np.testing.assert_allclose(second["phase_error"], phase)
 
 
 def test_unchanged_code_keeps_its_marks_wherever_it_stands(run):
     run(CELL)
-    first = marks(sf.autofocus(IMAGE, "constant"))
+    first = marks(sf.autofocus(IMAGE, "constant", require_evidence=False))
     run("\n# A comment.\nimage = full = 3\n" + CELL)
-    assert marks(sf.autofocus(IMAGE, "constant")) == first
+    assert marks(sf.autofocus(IMAGE, "constant", require_evidence=False)) == first
 
 
 def test_a_changed_operator_is_seen_through_the_sensor_that_wraps_it(run):
@@ -123,9 +123,9 @@ def test_a_changed_operator_is_seen_through_the_sensor_that_wraps_it(run):
 
 def test_a_helper_redefined_after_registering_is_seen():
     exec(CELL, cell := {"__name__": "cell"})
-    first = marks(sf.autofocus(IMAGE, "constant"))
+    first = marks(sf.autofocus(IMAGE, "constant", require_evidence=False))
     exec("def helper(): return 3", cell)
-    assert not set(first) & set(marks(sf.autofocus(IMAGE, "constant")))
+    assert not set(first) & set(marks(sf.autofocus(IMAGE, "constant", require_evidence=False)))
 
 
 @pytest.mark.parametrize("where", ["import functools", "    return 1.0"])
@@ -136,16 +136,16 @@ def test_a_change_in_another_module_is_seen(tmp_path, monkeypatch, where):
     for value in (1, 2):
         (tmp_path / "aside.py").write_text(f"def value(): return {value}")
         exec(CELL.replace(where, f"{indent}import aside\n{where}").replace("+ offset", "+ aside.value()"), {})
-        found.append(marks(sf.autofocus(IMAGE, "constant")))
+        found.append(marks(sf.autofocus(IMAGE, "constant", require_evidence=False)))
         sys.modules.pop("aside", None)
     assert not set(found[0]) & set(found[1])
 
 
 def test_a_save_by_other_code_is_computed_anew(run, tmp_path):
     run(CELL)
-    sf.save(sf.autofocus(IMAGE, "constant"), path := tmp_path / "out.zarr")
+    sf.save(sf.autofocus(IMAGE, "constant", require_evidence=False), path := tmp_path / "out.zarr")
     run(CELL.replace("factor = 1.0", "factor = 2.0"))
-    sf.save(sf.autofocus(IMAGE, "constant"), path, overwrite=True)
+    sf.save(sf.autofocus(IMAGE, "constant", require_evidence=False), path, overwrite=True)
     np.testing.assert_allclose(sf.open(path)["phase_error"], 2)
 
 
@@ -169,10 +169,10 @@ def test_a_refusal_names_the_cause_and_changes_nothing(old, new, cause):
 
 def test_an_instance_is_registered_with_its_state():
     exec(CELL, cell := {"__name__": "cell"})
-    first, plugin = marks(sf.autofocus(IMAGE, "constant")), cell["Constant"]()
+    first, plugin = marks(sf.autofocus(IMAGE, "constant", require_evidence=False)), cell["Constant"]()
     plugin.factor = 3.0
     assert register(plugin) is plugin is registry().find(Autofocuser, "constant").plugin
-    assert not set(first) & set(marks(sf.autofocus(IMAGE, "constant")))
+    assert not set(first) & set(marks(sf.autofocus(IMAGE, "constant", require_evidence=False)))
 
 
 @pytest.mark.slow
